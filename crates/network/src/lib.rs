@@ -1,0 +1,1 @@
+//! Authenticated QUIC links between FlashOrder replicas and clients.

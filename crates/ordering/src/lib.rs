@@ -1,0 +1,1 @@
+//! Fair-ordering engines and the release rule of FlashOrder.

@@ -1,0 +1,1 @@
+//! Identifiers, keys, committee, messages and codec of FlashOrder.
