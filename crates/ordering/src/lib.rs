@@ -1,1 +1,33 @@
 //! Fair-ordering engines and the release rule of FlashOrder.
+//!
+//! Replicas each log the order in which they received transactions. [`release::release`] decides
+//! which transactions those logs have settled, and an [`Engine`] orders each released [`Window`].
+//! Both are pure functions in integer arithmetic, so every replica gets the same result.
+//!
+//! ```
+//! use flashorder_ordering::{Engine, FlashOrder, Params, Window};
+//!
+//! // Four replicas saw 2, 0, 1. The fifth claims the reverse.
+//! let mut rows = vec![vec![2, 0, 1]; 4];
+//! rows.push(vec![1, 0, 2]);
+//! let order = FlashOrder.order(&Window::new(3, rows)?, &Params::new(5, 1))?;
+//! assert_eq!(order.sequence(), [2, 0, 1]);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod engine;
+mod flashorder;
+mod fraction;
+mod params;
+mod reference;
+mod registry;
+pub mod release;
+mod window;
+
+pub use engine::{Engine, EngineError, Needs, Order};
+pub use flashorder::FlashOrder;
+pub use fraction::{Fraction, ParseFractionError};
+pub use params::{Delta, Infeasible, Params};
+pub use reference::Reference;
+pub use registry::{Engines, UnknownEngine};
+pub use window::{Access, MAX_ROWS, MAX_WINDOW, Window, WindowError};
