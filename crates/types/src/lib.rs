@@ -1,1 +1,29 @@
-//! Identifiers, keys, committee, messages and codec of FlashOrder.
+//! The vocabulary that every stage of a FlashOrder replica shares: identifiers, keys, the
+//! committee, the messages and their encoding, and the shape of an I/O-free state machine.
+
+pub mod client;
+pub mod codec;
+pub mod machine;
+pub mod messages;
+pub mod storage;
+
+mod committee;
+mod crypto;
+mod digest;
+mod expiring;
+mod ids;
+mod log;
+mod time;
+mod transaction;
+mod tuning;
+
+pub use committee::{Committee, CommitteeError, Component, Limits, MAX_REPLICAS, Member, Rules};
+pub use crypto::{Ed25519, Kind, Scheme, Signature, Signer};
+pub use digest::{Digest, Hasher};
+pub use ed25519_dalek::{SigningKey, VerifyingKey};
+pub use expiring::{ExpiringMap, GRACE_SECONDS};
+pub use ids::{ClientId, Cut, Height, ReplicaId, Round, View};
+pub use log::{Entry, LogWindow, Outcome};
+pub use time::{Backoff, Timestamp};
+pub use transaction::{Transaction, TxId};
+pub use tuning::Tuning;

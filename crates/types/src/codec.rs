@@ -1,0 +1,117 @@
+//! The one encoding of everything sent, stored or hashed: a version byte, then bincode with
+//! variable-length integers.
+//!
+//! Decoding borrows from its input, so a claimed length is checked against the bytes that are
+//! really there before anything is allocated for it. Trailing bytes are refused.
+
+use std::fmt;
+
+use bincode::config::{self, Configuration};
+use bytes::Bytes;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+/// The first byte of every encoded value.
+pub const VERSION: u8 = 1;
+
+const CONFIG: Configuration = config::standard();
+
+/// Why bytes could not be decoded.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DecodeError {
+    /// The bytes were written by another version of the format.
+    #[error("format version {0} is not the supported version {VERSION}")]
+    Version(u8),
+    /// The bytes are not a value of the expected type.
+    #[error("malformed data: {0}")]
+    Malformed(String),
+}
+
+/// Encodes `value`.
+pub fn encode(value: &impl Serialize) -> Bytes {
+    let mut bytes = Vec::with_capacity(256);
+    bytes.push(VERSION);
+    bincode::serde::encode_into_std_write(value, &mut bytes, CONFIG)
+        .expect("plain data always encodes into memory");
+    bytes.into()
+}
+
+/// Decodes a value that takes up all of `bytes`.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError> {
+    let body = match bytes {
+        [VERSION, body @ ..] => body,
+        [other, ..] => return Err(DecodeError::Version(*other)),
+        [] => return Err(DecodeError::Malformed("no bytes".into())),
+    };
+    let (value, used) = bincode::serde::borrow_decode_from_slice(body, CONFIG)
+        .map_err(|error| DecodeError::Malformed(error.to_string()))?;
+    match body.len() - used {
+        0 => Ok(value),
+        extra => Err(DecodeError::Malformed(format!("{extra} trailing bytes"))),
+    }
+}
+
+/// A byte string that is copied whole, where serde would visit a slice byte by byte.
+///
+/// Decode text through this too: bincode allocates for an owned `String` before it reads it.
+#[derive(Clone, Copy, Debug)]
+pub struct Raw<'a>(pub &'a [u8]);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Raw<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&'de [u8]>::deserialize(deserializer).map(Raw)
+    }
+}
+
+/// For `#[serde(with = "codec::blob")]` on a [`Bytes`] field.
+pub mod blob {
+    use super::{Bytes, Deserialize, Deserializer, Raw, Serializer};
+
+    /// Writes the bytes whole.
+    pub fn serialize<S: Serializer>(bytes: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(bytes)
+    }
+
+    /// Reads the bytes into an allocation of their own.
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+        Raw::deserialize(deserializer).map(|raw| Bytes::copy_from_slice(raw.0))
+    }
+}
+
+/// For `#[serde(deserialize_with = "codec::at_most::<_, _, LIMIT>")]`: a list that is refused by
+/// its length, before a small frame can swell into many large elements.
+pub fn at_most<'de, D, T, const LIMIT: usize>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct List<T, const LIMIT: usize>(Vec<T>);
+
+    impl<'de, T: Deserialize<'de>, const LIMIT: usize> de::Visitor<'de> for List<T, LIMIT> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {LIMIT} items")
+        }
+
+        fn visit_seq<A: de::SeqAccess<'de>>(mut self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let length = items.size_hint().unwrap_or(usize::MAX);
+            if length > LIMIT {
+                return Err(de::Error::invalid_length(length, &self));
+            }
+            self.0.reserve_exact(length);
+            while let Some(item) = items.next_element()? {
+                self.0.push(item);
+            }
+            Ok(self.0)
+        }
+    }
+
+    deserializer.deserialize_seq(List::<T, LIMIT>(Vec::new()))
+}

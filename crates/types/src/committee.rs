@@ -1,0 +1,262 @@
+//! The committee: who the replicas are, and every setting that affects the order.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ed25519_dalek::VerifyingKey;
+use flashorder_ordering::{Infeasible, Params};
+use serde::{Deserialize, Serialize};
+
+use crate::{Digest, Ed25519, GRACE_SECONDS, Hasher, Kind, ReplicaId, Scheme, Signature};
+
+/// The largest committee.
+pub const MAX_REPLICAS: usize = 128;
+
+/// One replica.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its public key.
+    pub key: VerifyingKey,
+    /// Where other replicas reach it, as `host:port`.
+    pub address: String,
+    /// Where clients reach it over QUIC, as `host:port`.
+    pub client_address: String,
+}
+
+impl Member {
+    /// A replica with this key and these addresses.
+    pub fn new(
+        key: VerifyingKey,
+        address: impl Into<String>,
+        client_address: impl Into<String>,
+    ) -> Self {
+        Self { key, address: address.into(), client_address: client_address.into() }
+    }
+}
+
+/// An engine or an application, chosen by name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Component {
+    /// The name it is registered under.
+    pub name: String,
+    /// Settings that only it understands.
+    pub options: BTreeMap<String, String>,
+}
+
+impl Component {
+    /// The component of this name, with no options.
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: name.into(), options: BTreeMap::new() }
+    }
+}
+
+/// Limits that all replicas must share, because they decide what is ordered.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The largest payload, in bytes.
+    pub max_payload_bytes: usize,
+    /// How far ahead a transaction may expire.
+    #[serde(with = "humantime_serde")]
+    pub max_lifetime: Duration,
+    /// How far one honest replica's clock may be ahead of another's.
+    #[serde(with = "humantime_serde")]
+    pub max_clock_skew: Duration,
+    /// The most transactions that the engine orders at once.
+    pub max_window: usize,
+    /// The most entries of one replica's log that may wait to become ready.
+    pub max_unready: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_payload_bytes: 64 << 10,
+            max_lifetime: Duration::from_secs(60),
+            max_clock_skew: Duration::from_secs(2),
+            max_window: 4_096,
+            max_unready: 1 << 18,
+        }
+    }
+}
+
+impl Limits {
+    fn check(&self) -> Result<(), CommitteeError> {
+        let within = |name, value: u128, min, max, unit| {
+            if (min..=max).contains(&value) {
+                return Ok(());
+            }
+            Err(CommitteeError::Limit { name, value, min, max, unit })
+        };
+        let window = flashorder_ordering::MAX_WINDOW as u128;
+        let skew = u128::from(GRACE_SECONDS) * 1_000;
+        within("max_payload_bytes", self.max_payload_bytes as u128, 1, 256 << 10, "")?;
+        within("max_lifetime", self.max_lifetime.as_millis(), 1_000, 600_000, "ms")?;
+        within("max_clock_skew", self.max_clock_skew.as_millis(), 10, skew, "ms")?;
+        within("max_window", self.max_window as u128, 1, window, "")?;
+        within("max_unready", self.max_unready as u128, 1_024, 1 << 22, "")
+    }
+}
+
+/// Everything besides membership that affects the order.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Rules {
+    /// n, f, γ, δ and λ.
+    pub params: Params,
+    /// The ordering engine.
+    pub engine: Component,
+    /// The application.
+    pub application: Component,
+    /// Shared limits.
+    pub limits: Limits,
+}
+
+impl Rules {
+    /// Rules with the default limits.
+    pub fn new(params: Params, engine: Component, application: Component) -> Self {
+        Self { params, engine, application, limits: Limits::default() }
+    }
+}
+
+/// Why a committee cannot run.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message says what its fields are")]
+pub enum CommitteeError {
+    #[error("a committee has 1 to {MAX_REPLICAS} replicas, not {0}")]
+    Size(usize),
+    #[error("the parameters are for {expected} replicas, but {found} are listed")]
+    Mismatch { expected: usize, found: usize },
+    #[error("replicas {0} and {1} have the same key; give each its own with `flashorder keygen`")]
+    SharedKey(usize, usize),
+    #[error("replica {0} has a weak key that anyone could sign for; run `flashorder keygen`")]
+    WeakKey(usize),
+    #[error("{name} must be from {min}{unit} to {max}{unit}, not {value}{unit}")]
+    Limit { name: &'static str, value: u128, min: u128, max: u128, unit: &'static str },
+    #[error(transparent)]
+    Infeasible(#[from] Infeasible),
+}
+
+/// A feasible committee.
+#[derive(Clone, Debug)]
+pub struct Committee {
+    members: Vec<Member>,
+    rules: Rules,
+    digest: Digest,
+    scheme: Arc<dyn Scheme>,
+}
+
+impl Committee {
+    /// Checks that these replicas can keep the guarantees under these rules.
+    pub fn new(members: Vec<Member>, rules: Rules) -> Result<Self, CommitteeError> {
+        let Rules { params, engine, application, limits } = &rules;
+        if !(1..=MAX_REPLICAS).contains(&members.len()) {
+            return Err(CommitteeError::Size(members.len()));
+        }
+        if params.nodes != members.len() {
+            return Err(CommitteeError::Mismatch { expected: params.nodes, found: members.len() });
+        }
+        for (index, member) in members.iter().enumerate() {
+            if member.key.is_weak() {
+                return Err(CommitteeError::WeakKey(index));
+            }
+            if let Some(twin) = members[..index].iter().position(|other| other.key == member.key) {
+                return Err(CommitteeError::SharedKey(twin, index));
+            }
+        }
+        params.check()?;
+        limits.check()?;
+
+        // Addresses are left out, so that an operator can move a replica.
+        let keys: Vec<_> = members.iter().map(|member| member.key.to_bytes()).collect();
+        let digest = Hasher::new("committee")
+            .value(&keys)
+            .value(&(params.faults, params.tau(), params.gamma, &params.delta, params.lambda))
+            .value(&(engine, application))
+            .value(&(limits.max_payload_bytes, limits.max_window, limits.max_unready))
+            .value(&(limits.max_lifetime, limits.max_clock_skew))
+            .finish();
+        Ok(Self { members, rules, digest, scheme: Arc::new(Ed25519::default()) })
+    }
+
+    /// The same committee under another signature scheme, for simulation.
+    #[must_use]
+    pub fn with_scheme(self, scheme: Arc<dyn Scheme>) -> Self {
+        Self { scheme, ..self }
+    }
+
+    /// The digest of the keys and rules. It is under every signature.
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// The replicas, in order.
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// The rules.
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// The shared limits.
+    pub fn limits(&self) -> &Limits {
+        &self.rules.limits
+    }
+
+    /// n, the number of replicas.
+    pub fn size(&self) -> usize {
+        self.members.len()
+    }
+
+    /// f, the most replicas that may be Byzantine.
+    pub fn faults(&self) -> usize {
+        self.rules.params.faults
+    }
+
+    /// n − f, the signatures that make a certificate.
+    pub fn quorum(&self) -> usize {
+        self.size() - self.faults()
+    }
+
+    /// Every replica, in order.
+    pub fn replicas(&self) -> impl Iterator<Item = ReplicaId> + Clone + use<> {
+        (0..self.size() as u16).map(ReplicaId)
+    }
+
+    /// The replica that owns `key`.
+    pub fn position(&self, key: &VerifyingKey) -> Option<ReplicaId> {
+        self.replicas().find(|replica| self.members[replica.index()].key == *key)
+    }
+
+    /// Whether `signer` is a member and signed `digest` as a message of the given kind.
+    #[must_use]
+    pub fn verify(
+        &self,
+        signer: ReplicaId,
+        kind: Kind,
+        digest: &Digest,
+        signature: &Signature,
+    ) -> bool {
+        self.members.get(signer.index()).is_some_and(|member| {
+            self.scheme.verify(&member.key, &self.statement(kind, digest), signature)
+        })
+    }
+
+    pub(crate) fn scheme(&self) -> &dyn Scheme {
+        &*self.scheme
+    }
+
+    pub(crate) fn statement(&self, kind: Kind, digest: &Digest) -> Digest {
+        let mut bytes = [0; 33];
+        bytes[0] = kind as u8;
+        bytes[1..].copy_from_slice(&digest.0);
+        Digest(*blake3::keyed_hash(&self.digest.0, &bytes).as_bytes())
+    }
+}

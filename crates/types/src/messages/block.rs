@@ -1,0 +1,236 @@
+//! Blocks, votes and quorum certificates.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Invalid, Signatures, TimeoutCertificate, Verified, Verify, require, require_cut,
+    require_member, require_signed,
+};
+use crate::codec::at_most;
+use crate::{
+    Committee, Cut, Digest, Height, Kind, MAX_REPLICAS, ReplicaId, Signature, Signer, Timestamp,
+    View,
+};
+
+/// What a vote names. All three fields are under the signature.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct BlockId {
+    /// The view in which the block was proposed.
+    pub view: View,
+    /// Its height.
+    pub height: Height,
+    /// The digest of its contents.
+    pub contents: Digest,
+}
+
+impl BlockId {
+    /// The digest that votes sign.
+    pub fn digest(&self) -> Digest {
+        Digest::of("vote", self)
+    }
+}
+
+/// One replica's standing as a leader. Each block carries everyone's, derived from its parent's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bench {
+    /// The view until which it is skipped, or 0 if it is not.
+    pub until: View,
+    /// Whether it has had no header in a block since it last failed to lead.
+    pub silent: bool,
+    /// Its recent failures. Each doubles its next time on the bench.
+    pub strikes: u8,
+}
+
+/// A leader's choice of what to commit next. It names certificates, never payload or an order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Block {
+    /// The view it was proposed in.
+    pub view: View,
+    /// The leader of that view.
+    pub author: ReplicaId,
+    /// The block it extends.
+    pub parent: BlockId,
+    /// Later than the parent's, and not ahead of the voters' clocks by more than the allowed skew.
+    pub time: Timestamp,
+    /// The certificates that committing it commits, with their ancestors.
+    pub cut: Cut,
+    /// Who is skipped as a leader after it.
+    #[serde(deserialize_with = "at_most::<_, _, MAX_REPLICAS>")]
+    pub bench: Vec<Bench>,
+}
+
+impl Block {
+    /// The block that every chain starts from. Its id is the default one.
+    pub fn genesis(replicas: usize) -> Self {
+        Self {
+            view: View(0),
+            author: ReplicaId(0),
+            parent: BlockId::default(),
+            time: Timestamp(0),
+            cut: Cut::empty(replicas),
+            bench: vec![Bench::default(); replicas],
+        }
+    }
+
+    /// Its height.
+    pub fn height(&self) -> Height {
+        if self.view == View(0) { Height(0) } else { self.parent.height.next() }
+    }
+
+    /// What votes for it name.
+    pub fn id(&self) -> BlockId {
+        if self.view == View(0) {
+            return BlockId::default();
+        }
+        BlockId { view: self.view, height: self.height(), contents: Digest::of("block", self) }
+    }
+
+    /// Whether it was proposed in the view right after its parent's, so that certifying it commits
+    /// the parent.
+    pub fn is_consecutive(&self) -> bool {
+        self.view == self.parent.view.next()
+    }
+
+    fn check_shape(&self, committee: &Committee) -> Result<(), Invalid> {
+        require_member(committee, self.author)?;
+        require_cut(committee, &self.cut)?;
+        require(self.bench.len() == committee.size(), "a block's bench has the wrong length")?;
+        require(self.view > self.parent.view, "a block is no later than its parent")
+    }
+}
+
+/// A quorum's votes for a block. The default value certifies genesis.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct QuorumCertificate {
+    /// The block.
+    pub block: BlockId,
+    /// The votes.
+    pub signatures: Signatures,
+}
+
+impl QuorumCertificate {
+    pub(super) fn verify(&self, committee: &Committee) -> Result<(), Invalid> {
+        self.check(&self.digest(), committee)
+    }
+}
+
+impl Verify for QuorumCertificate {
+    fn digest(&self) -> Digest {
+        self.block.digest()
+    }
+
+    fn check(&self, digest: &Digest, committee: &Committee) -> Result<(), Invalid> {
+        if *self == Self::default() {
+            return Ok(());
+        }
+        self.signatures.check(Kind::Block, digest, committee)
+    }
+}
+
+/// A block, why it may extend its parent, and its leader's own vote.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proposal {
+    /// The block.
+    pub block: Block,
+    /// The certificate of its parent.
+    pub parent: QuorumCertificate,
+    /// If the parent is not from the view before, proof that the view before was abandoned.
+    pub timeouts: Option<TimeoutCertificate>,
+    /// The leader's signature, which is its vote.
+    pub signature: Signature,
+}
+
+impl Proposal {
+    /// The leader's vote.
+    pub fn vote(&self) -> Vote {
+        Vote { block: self.block.id(), voter: self.block.author, signature: self.signature }
+    }
+}
+
+impl Verify for Proposal {
+    fn digest(&self) -> Digest {
+        self.block.id().digest()
+    }
+
+    fn check(&self, digest: &Digest, committee: &Committee) -> Result<(), Invalid> {
+        let block = &self.block;
+        block.check_shape(committee)?;
+        require(self.parent.block == block.parent, "a proposal certifies another parent")?;
+        require_signed(committee, block.author, Kind::Block, digest, &self.signature)?;
+        self.parent.verify(committee)?;
+        let Some(timeouts) = &self.timeouts else {
+            return require(block.is_consecutive(), "a proposal skips views without proof");
+        };
+        // Jolteon's rule: if a block was committed, every quorum of timeouts reports a certificate
+        // at least as new, so a proposal that reaches the newest reported extends that block.
+        require(timeouts.view.next() == block.view, "a proposal proves the wrong view ended")?;
+        require(
+            block.parent.view >= timeouts.newest_reported(),
+            "a proposal extends an older block than its timeouts report",
+        )?;
+        timeouts.verify(committee)
+    }
+}
+
+/// A vote for a block.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Vote {
+    /// The block.
+    pub block: BlockId,
+    /// Who votes.
+    pub voter: ReplicaId,
+    /// The voter's signature.
+    pub signature: Signature,
+}
+
+impl Vote {
+    /// Votes for `block`.
+    pub fn new(block: BlockId, signer: &Signer) -> Verified<Self> {
+        let signature = signer.sign(Kind::Block, &block.digest());
+        Verified::trusted(Self { block, voter: signer.id(), signature })
+    }
+}
+
+impl Verify for Vote {
+    fn digest(&self) -> Digest {
+        self.block.digest()
+    }
+
+    fn check(&self, digest: &Digest, committee: &Committee) -> Result<(), Invalid> {
+        require_signed(committee, self.voter, Kind::Block, digest, &self.signature)
+    }
+}
+
+/// A block with the votes that certified it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CertifiedBlock {
+    /// The block.
+    pub block: Block,
+    /// A quorum's votes for it.
+    pub signatures: Signatures,
+}
+
+impl CertifiedBlock {
+    /// The block that every chain starts from.
+    pub fn genesis(replicas: usize) -> Self {
+        Self { block: Block::genesis(replicas), signatures: Signatures::default() }
+    }
+
+    /// Its certificate alone.
+    pub fn certificate(&self) -> QuorumCertificate {
+        QuorumCertificate { block: self.block.id(), signatures: self.signatures.clone() }
+    }
+}
+
+impl Verify for CertifiedBlock {
+    fn digest(&self) -> Digest {
+        self.block.id().digest()
+    }
+
+    fn check(&self, digest: &Digest, committee: &Committee) -> Result<(), Invalid> {
+        self.block.check_shape(committee)?;
+        self.signatures.check(Kind::Block, digest, committee)
+    }
+}

@@ -1,0 +1,167 @@
+//! What a replica keeps, and under which keys.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+
+use crate::{ReplicaId, codec};
+
+/// A kind of record. The numbers are part of the stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+#[non_exhaustive]
+pub enum Table {
+    /// Batches by author and index, as the messages that carry them.
+    Batches = 1,
+    /// Segments by author and index, as messages.
+    Segments = 2,
+    /// Certificates by author and index, as messages.
+    Certificates = 3,
+    /// Committed blocks by height, as messages.
+    Blocks = 4,
+    /// Blocks voted for and not yet committed, by view.
+    Candidates = 5,
+    /// For each author, the newest header that this replica signed.
+    HeaderVotes = 6,
+    /// This replica's newest header.
+    OwnHeader = 7,
+    /// What consensus must not forget: the last view voted in and the newest certificates.
+    Safety = 8,
+    /// Bodies that this replica has logged and that no certificate covers yet.
+    Inbox = 9,
+    /// How far committed blocks have been handed to ordering.
+    Delivered = 10,
+    /// Executed windows, by the position of their last entry.
+    Log = 11,
+}
+
+impl Table {
+    /// The key of the record at `index` of `author`'s run.
+    pub fn of(self, author: ReplicaId, index: u64) -> Key {
+        Key { table: self, author, index }
+    }
+
+    /// The key of the record at `index`, in a table that has no authors.
+    pub fn at(self, index: u64) -> Key {
+        self.of(ReplicaId(0), index)
+    }
+
+    /// The key of the record in a table that has only one.
+    pub fn only(self) -> Key {
+        self.at(0)
+    }
+}
+
+/// Where a record is kept. The records of one table and author form a run, ordered by index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    /// The kind of record.
+    pub table: Table,
+    /// Whose it is.
+    pub author: ReplicaId,
+    /// Its place in the run.
+    pub index: u64,
+}
+
+impl Key {
+    /// The stored form, which sorts as keys do.
+    pub fn to_bytes(self) -> [u8; 11] {
+        let mut bytes = [self.table as u8; 11];
+        bytes[1..3].copy_from_slice(&self.author.0.to_be_bytes());
+        bytes[3..].copy_from_slice(&self.index.to_be_bytes());
+        bytes
+    }
+
+    /// The keys from this one to the end of its run.
+    pub fn onwards(self) -> Range<Key> {
+        self..Key { index: u64::MAX, ..self }
+    }
+}
+
+/// A change to the store.
+#[derive(Clone, Debug)]
+pub enum Write {
+    /// Sets a record.
+    Put(Key, Bytes),
+    /// Removes a record.
+    Delete(Key),
+    /// Removes the records in a range.
+    DeleteRange(Range<Key>),
+}
+
+/// The store could not be read, or holds something that no replica would have written.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct DiskError(pub String);
+
+impl DiskError {
+    /// The record under `key` is not what it must be.
+    pub fn damaged(key: Key, problem: impl std::fmt::Display) -> Self {
+        let Key { table, author, index } = key;
+        Self(format!("the store is damaged: record {table:?}/{author}/{index}: {problem}"))
+    }
+}
+
+/// Records with their keys, read lazily.
+pub type Records<'a> = Box<dyn DoubleEndedIterator<Item = Result<(Key, Bytes), DiskError>> + 'a>;
+
+/// Read access to the store, for recovery and for answering requests.
+pub trait Disk {
+    /// The record under `key`.
+    fn get(&self, key: Key) -> Result<Option<Bytes>, DiskError>;
+
+    /// The records in `range`, which lies within one run.
+    fn scan(&self, range: Range<Key>) -> Records<'_>;
+}
+
+impl dyn Disk + '_ {
+    /// The decoded record under `key`, if there is one.
+    pub fn load<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, DiskError> {
+        self.get(key)?.map(|bytes| decode(key, &bytes)).transpose()
+    }
+
+    /// The decoded records from `first` to the end of its run.
+    pub fn load_from<T: DeserializeOwned>(
+        &self,
+        first: Key,
+    ) -> impl DoubleEndedIterator<Item = Result<(Key, T), DiskError>> {
+        self.scan(first.onwards())
+            .map(|record| record.and_then(|(key, bytes)| Ok((key, decode(key, &bytes)?))))
+    }
+}
+
+fn decode<T: DeserializeOwned>(key: Key, bytes: &[u8]) -> Result<T, DiskError> {
+    codec::decode(bytes).map_err(|error| DiskError::damaged(key, error))
+}
+
+/// A store in memory, for tests and simulation.
+#[derive(Clone, Debug, Default)]
+pub struct MemoryDisk(BTreeMap<Key, Bytes>);
+
+impl MemoryDisk {
+    /// Applies one change.
+    pub fn apply(&mut self, write: Write) {
+        match write {
+            Write::Put(key, value) => drop(self.0.insert(key, value)),
+            Write::Delete(key) => drop(self.0.remove(&key)),
+            Write::DeleteRange(range) => self.0.extract_if(range, |_, _| true).for_each(drop),
+        }
+    }
+
+    /// The size of all the records.
+    pub fn bytes(&self) -> usize {
+        self.0.values().map(Bytes::len).sum()
+    }
+}
+
+impl Disk for MemoryDisk {
+    fn get(&self, key: Key) -> Result<Option<Bytes>, DiskError> {
+        Ok(self.0.get(&key).cloned())
+    }
+
+    fn scan(&self, range: Range<Key>) -> Records<'_> {
+        Box::new(self.0.range(range).map(|(key, value)| Ok((*key, value.clone()))))
+    }
+}

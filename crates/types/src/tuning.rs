@@ -1,0 +1,74 @@
+//! Settings that each operator may choose alone: they affect speed and memory, never the order.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// One replica's timers and admission limits.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Tuning {
+    /// The least time between this replica's headers.
+    #[serde(with = "humantime_serde")]
+    pub header_interval: Duration,
+    /// The longest that a batch or segment stays open when no header takes it.
+    #[serde(with = "humantime_serde")]
+    pub seal_delay: Duration,
+    /// The stagger by which replicas step in to batch a body that its home has not.
+    #[serde(with = "humantime_serde")]
+    pub step_in_delay: Duration,
+    /// How long missing data may be on its way before it is asked for.
+    #[serde(with = "humantime_serde")]
+    pub fetch_delay: Duration,
+    /// How long a leader has before the view changes. It doubles while views keep failing.
+    #[serde(with = "humantime_serde")]
+    pub view_timeout: Duration,
+    /// Clients are told "busy" while this many transactions await execution.
+    pub max_in_flight: usize,
+    /// Clients are told "busy" while this many payload bytes await execution.
+    pub max_in_flight_bytes: usize,
+    /// Clients are told "busy" while this many unexpired ids are remembered.
+    pub max_remembered: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            header_interval: Duration::from_millis(10),
+            seal_delay: Duration::from_millis(50),
+            step_in_delay: Duration::from_millis(200),
+            fetch_delay: Duration::from_millis(100),
+            view_timeout: Duration::from_secs(1),
+            max_in_flight: 65_536,
+            max_in_flight_bytes: 32 << 20,
+            max_remembered: 3_000_000,
+        }
+    }
+}
+
+impl Tuning {
+    /// Checks that every setting is one a replica can run with; the error names the one that is not.
+    pub fn check(&self) -> Result<(), String> {
+        let timers = [
+            ("header_interval", self.header_interval),
+            ("seal_delay", self.seal_delay),
+            ("step_in_delay", self.step_in_delay),
+            ("fetch_delay", self.fetch_delay),
+            ("view_timeout", self.view_timeout),
+        ];
+        let allowed = Duration::from_millis(1)..=Duration::from_secs(60);
+        if let Some((name, value)) = timers.iter().find(|(_, value)| !allowed.contains(value)) {
+            return Err(format!("{name} must be from 1ms to 60s, not {value:?}"));
+        }
+        let counts = [
+            ("max_in_flight", self.max_in_flight),
+            ("max_in_flight_bytes", self.max_in_flight_bytes),
+            ("max_remembered", self.max_remembered),
+        ];
+        match counts.iter().find(|(_, value)| *value == 0) {
+            Some((name, _)) => Err(format!("{name} must be at least 1")),
+            None => Ok(()),
+        }
+    }
+}
