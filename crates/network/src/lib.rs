@@ -1,1 +1,53 @@
-//! Authenticated QUIC links between FlashOrder replicas and clients.
+//! Authenticated QUIC links between FlashOrder replicas and clients. Frames are opaque bytes.
+//!
+//! # Handshake
+//!
+//! TLS 1.3 with the committee's ed25519 keys as raw public keys. On the replica port both sides
+//! prove a key, and a key outside the committee fails inside TLS; on the client port only the
+//! replica does. Both sides then check each other's [`WIRE_VERSION`] and committee digest.
+//!
+//! # Replica links ([`Network`])
+//!
+//! - A pair of replicas has one connection, dialled by the lower index. The higher index, while it
+//!   has none, knocks: it completes a handshake that makes the other side dial at once. So there
+//!   are no crossed dials to settle, and a restart on either side waits for no timer.
+//! - Each [`Lane`] has its own stream, queue and reader. The connection's windows exceed the sum of
+//!   its streams' windows, so a stalled lane takes no credit from another.
+//! - Delivery is in order within a lane and a connection, and otherwise best effort: what is queued
+//!   or in flight when a connection ends is lost. [`Inbound::link`] says when to send state again.
+//!
+//! # Clients ([`ClientListener`], [`connect`])
+//!
+//! One ordered stream of frames each way. Sending waits for the receiver and drops nothing.
+//!
+//! # Limits
+//!
+//! | what | limit | beyond it |
+//! |---|---|---|
+//! | frame: control, payload, sync, client | 1, 4, 4, 1 MiB | refused; a receiver hangs up |
+//! | queue per peer: control, payload, sync | 4, 16, 8 MiB; 8,192 frames each | dropped, counted |
+//! | unread bytes per lane, per client | 2 MiB, 1 MiB | the sender waits |
+//! | memory reserved on a claimed length | 128 KiB | grows only as bytes arrive |
+//! | handshakes in progress per port | 256 | refused; addresses must be proved from 64 on |
+//! | one handshake | 5 s | closed |
+//! | silence from a replica, on a client link | 2.3 to 2.9 s, 4 to 5 s | the link is down |
+//! | pause between dials | 50 ms, doubling to 1 s | |
+//!
+//! Sockets ask for 4 MiB buffers. Linux grants at most `net.core.rmem_max` and `wmem_max`; raise
+//! those for full throughput.
+
+mod client;
+mod endpoint;
+mod error;
+mod frame;
+mod handshake;
+mod lane;
+mod link;
+mod network;
+mod tls;
+
+pub use client::{ClientListener, FrameReader, FrameWriter, MAX_CLIENT_FRAME, connect};
+pub use error::NetworkError;
+pub use handshake::WIRE_VERSION;
+pub use lane::Lane;
+pub use network::{Inbound, Network, Peer, PeerStats};

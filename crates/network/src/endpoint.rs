@@ -1,0 +1,231 @@
+//! UDP sockets and QUIC tuning. Every socket of this crate is made by [`open`].
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+use ed25519_dalek::{SigningKey, VerifyingKey};
+use quinn::{
+    AckFrequencyConfig, ClientConfig, Connection, EndpointConfig, MtuDiscoveryConfig, Runtime,
+    ServerConfig, TokioRuntime, TransportConfig, VarInt, congestion::CubicConfig,
+    crypto::rustls::QuicClientConfig,
+};
+use quinn_proto::HashedConnectionIdGenerator;
+use ring::hmac;
+use socket2::{Domain, Socket, Type};
+use tokio::{sync::Semaphore, time::timeout};
+
+use crate::{Lane, NetworkError, error::code, tls};
+
+/// quinn hands the kernel up to ten datagrams as one buffer, and a buffer over 65,507 bytes is
+/// dropped without an error. This is about the largest datagram that keeps ten under that.
+const MAX_DATAGRAM: u16 = 6500;
+const SOCKET_BUFFER: usize = 4 << 20;
+const MAX_HANDSHAKES: usize = 256;
+/// With this many handshakes in progress, callers must first prove their address, so that forged
+/// sources cannot take the remaining places.
+const UNPROVEN_HANDSHAKES: usize = 64;
+pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+const CLOSE_TIME: Duration = Duration::from_millis(250);
+
+/// Which of a replica's two ports a connection belongs to.
+#[derive(Clone, Copy)]
+pub(crate) enum Port {
+    Replica,
+    Client,
+}
+
+impl Port {
+    /// The ALPN name. It has no version in it: the greeting can explain a mismatch, and ALPN cannot.
+    pub(crate) fn protocol(self) -> &'static [u8] {
+        match self {
+            Self::Replica => b"flashorder-replica",
+            Self::Client => b"flashorder-client",
+        }
+    }
+
+    fn transport(self, remote: SocketAddr) -> Arc<TransportConfig> {
+        let (lanes, window, keep_alive_ms, idle_ms) = match self {
+            Self::Replica => (Lane::ALL.len() as u32, 2u32 << 20, 600, 2300),
+            Self::Client => (0, 1 << 20, 1000, 4000),
+        };
+        // Room for every lane and the greeting's stream to be full at once. Credit comes back in
+        // eighths of a window, which the greeting's unused share covers.
+        let total_window = window * (lanes + 1);
+        let loopback = is_loopback(remote);
+
+        let mut discovery = MtuDiscoveryConfig::default();
+        // A burst of loss can pass for a black hole; do not stay on small datagrams for long.
+        discovery.upper_bound(MAX_DATAGRAM).black_hole_cooldown(Duration::from_secs(2));
+        let mut acks = AckFrequencyConfig::default();
+        acks.ack_eliciting_threshold(4u32.into()).max_ack_delay(Some(Duration::from_millis(10)));
+        let mut congestion = CubicConfig::default();
+        congestion.initial_window(if loopback { 1 << 20 } else { 128 << 10 });
+
+        let mut config = TransportConfig::default();
+        config
+            .max_concurrent_bidi_streams(1u32.into())
+            .max_concurrent_uni_streams(lanes.into())
+            .datagram_receive_buffer_size(None)
+            .stream_receive_window(window.into())
+            .receive_window(total_window.into())
+            .send_window(total_window.into())
+            .keep_alive_interval(Some(Duration::from_millis(keep_alive_ms)))
+            .max_idle_timeout(Some(VarInt::from_u32(idle_ms).into()))
+            .initial_rtt(Duration::from_millis(if loopback { 30 } else { 100 }))
+            .initial_mtu(if loopback { MAX_DATAGRAM } else { 1200 })
+            .mtu_discovery_config(Some(discovery))
+            .ack_frequency_config(Some(acks))
+            .congestion_controller_factory(Arc::new(congestion));
+        Arc::new(config)
+    }
+}
+
+pub(crate) fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+/// A socket that accepts connections.
+#[derive(Clone)]
+pub(crate) struct Listener {
+    pub(crate) endpoint: quinn::Endpoint,
+    pub(crate) address: SocketAddr,
+    port: Port,
+    server: ServerConfig,
+}
+
+impl Listener {
+    pub(crate) fn bind(
+        listen: SocketAddr,
+        port: Port,
+        key: &SigningKey,
+        callers: Option<Vec<VerifyingKey>>,
+    ) -> Result<Self, NetworkError> {
+        let mut server = ServerConfig::with_crypto(tls::server(port, key, callers)?);
+        server
+            .max_incoming(MAX_HANDSHAKES)
+            .incoming_buffer_size(64 << 10)
+            .incoming_buffer_size_total(4 << 20);
+        let (endpoint, address) = open(listen, restartable(port, key), Some(server.clone()))?;
+        Ok(Self { endpoint, address, port, server })
+    }
+
+    /// Gives each new connection to `greet`, in a task of its own, until the endpoint closes.
+    pub(crate) async fn serve<G, F>(self, greet: G)
+    where
+        G: Fn(Connection) -> F + Clone + Send + 'static,
+        F: Future<Output = Result<(), NetworkError>> + Send,
+    {
+        let places = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+        while let Some(incoming) = self.endpoint.accept().await {
+            let crowded = MAX_HANDSHAKES - places.available_permits() >= UNPROVEN_HANDSHAKES;
+            if crowded && !incoming.remote_address_validated() {
+                // If a retry is not allowed, dropping the error refuses the caller.
+                let _ = incoming.retry();
+                continue;
+            }
+            let Ok(place) = places.clone().try_acquire_owned() else {
+                incoming.refuse();
+                continue;
+            };
+            let remote = incoming.remote_address();
+            let mut server = self.server.clone();
+            server.transport_config(self.port.transport(remote));
+            let greet = greet.clone();
+            tokio::spawn(async move {
+                let handshake = async move {
+                    let connecting = incoming.accept_with(Arc::new(server));
+                    let connection = connecting.map_err(NetworkError::ended)?.await;
+                    greet(connection.map_err(NetworkError::ended)?).await
+                };
+                // Strangers can cause these at will, so they stay out of the ordinary log.
+                match timeout(HANDSHAKE_TIME, handshake).await {
+                    Ok(Ok(())) => {}
+                    Ok(Err(error)) => tracing::debug!(%remote, "handshake failed: {error}"),
+                    Err(_) => tracing::debug!(%remote, "handshake took too long"),
+                }
+                drop(place);
+            });
+        }
+    }
+
+    pub(crate) fn hang_up(&self) {
+        self.endpoint.close(code::REASON, b"the replica is shutting down");
+    }
+
+    /// Hangs up, and gives the packets that say so time to leave.
+    pub(crate) async fn close(&self) {
+        self.hang_up();
+        let _ = timeout(CLOSE_TIME, self.endpoint.wait_idle()).await;
+    }
+}
+
+/// Derives the reset key and the connection-id key from the replica's key, so that after a restart
+/// it can tell holders of old connections that they are gone.
+fn restartable(port: Port, key: &SigningKey) -> EndpointConfig {
+    let root = hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes());
+    let derive = |purpose: &[u8]| hmac::sign(&root, &[port.protocol(), purpose].concat());
+    let reset = hmac::Key::new(hmac::HMAC_SHA256, derive(b" reset").as_ref());
+    let ids = derive(b" ids").as_ref()[..8].iter().fold(0, |id, &byte| id << 8 | u64::from(byte));
+    let mut config = EndpointConfig::new(Arc::new(reset));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
+    config
+}
+
+pub(crate) fn open(
+    address: SocketAddr,
+    mut config: EndpointConfig,
+    server: Option<ServerConfig>,
+) -> Result<(quinn::Endpoint, SocketAddr), NetworkError> {
+    tokio::runtime::Handle::try_current().map_err(NetworkError::setup)?;
+    config.max_udp_payload_size(MAX_DATAGRAM).map_err(NetworkError::setup)?;
+    let bind = || {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        // These three are wishes: the socket works without them.
+        let _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
+        let _ = socket.set_send_buffer_size(SOCKET_BUFFER);
+        if address.is_ipv6() {
+            let _ = socket.set_only_v6(false);
+        }
+        socket.bind(&address.into())?;
+        let socket = TokioRuntime.wrap_udp_socket(socket.into())?;
+        let local = socket.local_addr()?;
+        let runtime = Arc::new(TokioRuntime);
+        Ok((quinn::Endpoint::new_with_abstract_socket(config, server, socket, runtime)?, local))
+    };
+    bind().map_err(|cause: io::Error| match cause.kind() {
+        io::ErrorKind::AddrInUse => NetworkError::AddressInUse(address),
+        _ => NetworkError::Bind { address, cause },
+    })
+}
+
+/// The first address of `host:port` that a socket at `local` can reach; IPv4 if there is a choice,
+/// since that is where listeners are by default.
+pub(crate) async fn resolve(
+    address: &str,
+    local: Option<SocketAddr>,
+) -> Result<SocketAddr, NetworkError> {
+    let failed = |cause| NetworkError::Resolve { address: address.into(), cause };
+    let reachable = |remote: &SocketAddr| {
+        local.is_none_or(|local| {
+            local.is_ipv4() == remote.is_ipv4() || local.is_ipv6() && local.ip().is_unspecified()
+        })
+    };
+    let found = tokio::net::lookup_host(address).await.map_err(failed)?;
+    found.filter(reachable).min_by_key(SocketAddr::is_ipv6).ok_or_else(|| {
+        failed(io::Error::other("it has no address in the listen address's IP version"))
+    })
+}
+
+pub(crate) async fn dial(
+    endpoint: &quinn::Endpoint,
+    port: Port,
+    tls: Arc<QuicClientConfig>,
+    remote: SocketAddr,
+) -> Result<Connection, NetworkError> {
+    let mut config = ClientConfig::new(tls);
+    config.transport_config(port.transport(remote));
+    let connecting = endpoint.connect_with(config, remote, "flashorder");
+    connecting.map_err(NetworkError::setup)?.await.map_err(|error| match error {
+        quinn::ConnectionError::TimedOut => NetworkError::NoAnswer(remote.to_string()),
+        error => NetworkError::ended(error),
+    })
+}
