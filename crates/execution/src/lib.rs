@@ -1,0 +1,10 @@
+//! The last stage of a replica: applications, and the executor that drives one through the
+//! ordered windows and answers clients.
+
+mod application;
+mod log;
+pub mod smallbank;
+
+pub use application::{Application, ApplicationError, Applications, Inspector};
+pub use log::Log;
+pub use smallbank::SmallBank;

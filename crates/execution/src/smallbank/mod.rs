@@ -1,0 +1,195 @@
+//! The SmallBank benchmark: accounts with a checking and a savings balance, six operations on
+//! them, and a generator of skewed traffic.
+
+mod operation;
+mod workload;
+
+use std::fmt;
+use std::sync::Arc;
+
+use flashorder_ordering::Access;
+use flashorder_types::{Component, Digest, Hasher, Outcome};
+
+pub use operation::Operation;
+pub use workload::{Mix, Workload};
+
+use crate::{Application, ApplicationError, Inspector};
+
+/// The accounts of a bank whose `accounts` option is not given.
+pub const DEFAULT_ACCOUNTS: u32 = 100_000;
+/// The most accounts. Each takes 16 bytes of state.
+pub const MAX_ACCOUNTS: u32 = 10_000_000;
+/// What every checking and savings balance starts at, in cents.
+pub const OPENING_BALANCE: i64 = 1_000_000;
+
+/// The first byte of a saved state.
+const STATE_VERSION: u8 = 1;
+
+/// Why an operation changed nothing. The number is the code in [`Outcome::Failed`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[repr(u16)]
+#[allow(missing_docs, reason = "each message says what the variant means")]
+pub enum Failure {
+    #[error("the payload is not a SmallBank operation")]
+    Malformed = 1,
+    #[error("the bank has no such account")]
+    NoSuchAccount = 2,
+    #[error("money cannot move from an account to itself")]
+    SameAccount = 3,
+    #[error("the balance does not cover the amount")]
+    InsufficientFunds = 4,
+    #[error("a balance would not fit in 64 bits")]
+    Overflow = 5,
+}
+
+impl From<Failure> for Outcome {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure as u16)
+    }
+}
+
+/// The bank. Its one option is `accounts`, from 2 to [`MAX_ACCOUNTS`].
+#[derive(Clone)]
+pub struct SmallBank {
+    /// By key, and already little-endian, so that saving and hashing need no conversion.
+    balances: Vec<[u8; 8]>,
+}
+
+fn checking(account: u32) -> u64 {
+    2 * u64::from(account)
+}
+
+fn savings(account: u32) -> u64 {
+    checking(account) + 1
+}
+
+fn add(a: i64, b: impl Into<i64>) -> Result<i64, Failure> {
+    a.checked_add(b.into()).ok_or(Failure::Overflow)
+}
+
+fn covered(balance: i64) -> Result<i64, Failure> {
+    if balance < 0 { Err(Failure::InsufficientFunds) } else { Ok(balance) }
+}
+
+fn parse_accounts(text: &str) -> Result<u32, ApplicationError> {
+    text.parse().ok().filter(|count| (2..=MAX_ACCOUNTS).contains(count)).ok_or_else(|| {
+        ApplicationError::new(format!(
+            "smallbank's accounts must be a whole number from 2 to {MAX_ACCOUNTS}, not {text:?}"
+        ))
+    })
+}
+
+fn accounts_of(component: &Component) -> Result<u32, ApplicationError> {
+    if let Some(option) = component.options.keys().find(|option| *option != "accounts") {
+        return Err(ApplicationError::new(format!(
+            "smallbank has no option {option:?}; its only option is \"accounts\""
+        )));
+    }
+    component.options.get("accounts").map_or(Ok(DEFAULT_ACCOUNTS), |text| parse_accounts(text))
+}
+
+impl SmallBank {
+    pub(crate) fn from_component(component: &Component) -> Result<Self, ApplicationError> {
+        let keys = 2 * accounts_of(component)? as usize;
+        Ok(Self { balances: vec![OPENING_BALANCE.to_le_bytes(); keys] })
+    }
+
+    fn accounts(&self) -> u32 {
+        (self.balances.len() / 2) as u32
+    }
+
+    fn get(&self, key: u64) -> i64 {
+        i64::from_le_bytes(self.balances[key as usize])
+    }
+
+    fn set(&mut self, key: u64, balance: i64) -> i64 {
+        self.balances[key as usize] = balance.to_le_bytes();
+        balance
+    }
+
+    fn total(&self, account: u32) -> Result<i64, Failure> {
+        add(self.get(checking(account)), self.get(savings(account)))
+    }
+
+    /// Every check comes before the first write, so a failure changes nothing.
+    fn execute(&mut self, payload: &[u8]) -> Result<i64, Failure> {
+        match Operation::admit(payload, self.accounts())? {
+            Operation::Balance { account } => self.total(account),
+            Operation::DepositChecking { account, amount } => {
+                let key = checking(account);
+                Ok(self.set(key, add(self.get(key), amount)?))
+            }
+            Operation::TransactSavings { account, amount } => {
+                let key = savings(account);
+                Ok(self.set(key, covered(add(self.get(key), amount)?)?))
+            }
+            Operation::Amalgamate { from, to } => {
+                let merged = add(self.get(checking(to)), self.total(from)?)?;
+                self.set(checking(from), 0);
+                self.set(savings(from), 0);
+                Ok(self.set(checking(to), merged))
+            }
+            Operation::WriteCheck { account, amount } => {
+                let (key, amount) = (checking(account), i64::from(amount));
+                let penalty = i64::from(self.total(account)? < amount);
+                Ok(self.set(key, add(self.get(key), -amount - penalty)?))
+            }
+            Operation::SendPayment { from, to, amount } => {
+                let left = covered(add(self.get(checking(from)), -i64::from(amount))?)?;
+                self.set(checking(to), add(self.get(checking(to)), amount)?);
+                Ok(self.set(checking(from), left))
+            }
+        }
+    }
+}
+
+impl Application for SmallBank {
+    fn apply(&mut self, payload: &[u8]) -> Outcome {
+        self.execute(payload).map_or_else(Outcome::from, Outcome::Applied)
+    }
+
+    fn save(&self) -> Vec<u8> {
+        [&[STATE_VERSION], self.balances.as_flattened()].concat()
+    }
+
+    fn restore(&mut self, saved: &[u8]) -> Result<(), ApplicationError> {
+        let accounts = self.accounts();
+        let balances = self.balances.as_flattened_mut();
+        match saved {
+            [STATE_VERSION, saved @ ..] if saved.len() == balances.len() => {
+                balances.copy_from_slice(saved);
+                Ok(())
+            }
+            _ => Err(ApplicationError::new(format!(
+                "the saved state is not a version {STATE_VERSION} smallbank with {accounts} \
+                 accounts; use the release and committee file that it was saved under"
+            ))),
+        }
+    }
+
+    fn digest(&self) -> Digest {
+        Hasher::new("smallbank").bytes(self.balances.as_flattened()).finish()
+    }
+
+    fn inspector(&self) -> Arc<dyn Inspector> {
+        Arc::new(Keys { accounts: self.accounts() })
+    }
+}
+
+impl fmt::Debug for SmallBank {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SmallBank").field("accounts", &self.accounts()).finish_non_exhaustive()
+    }
+}
+
+struct Keys {
+    accounts: u32,
+}
+
+impl Inspector for Keys {
+    /// A payload that fails in every state touches nothing.
+    fn access(&self, payload: &[u8]) -> Access {
+        Operation::admit(payload, self.accounts).map(|op| op.access()).unwrap_or_default()
+    }
+}

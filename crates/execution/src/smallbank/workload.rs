@@ -1,0 +1,107 @@
+//! Seeded SmallBank traffic.
+
+use flashorder_types::Component;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rand_distr::Zipf;
+
+use super::{DEFAULT_ACCOUNTS, Operation, accounts_of, parse_accounts};
+use crate::ApplicationError;
+
+const MAX_SKEW: f64 = 10.0;
+const MAX_AMOUNT: u32 = 10_000;
+
+/// The shape of the traffic.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Mix {
+    /// How many accounts there are. The default is 100,000.
+    pub accounts: u32,
+    /// The Zipf exponent with which accounts are picked, from 0 (evenly) to 10. The default is 0.99.
+    pub skew: f64,
+    /// The share of operations that write, split evenly among those five. The default is 0.95.
+    pub writes: f64,
+}
+
+impl Default for Mix {
+    fn default() -> Self {
+        Self { accounts: DEFAULT_ACCOUNTS, skew: 0.99, writes: 0.95 }
+    }
+}
+
+impl Mix {
+    /// The default mix over the accounts of a committee's `smallbank` application.
+    pub fn for_application(application: &Component) -> Result<Self, ApplicationError> {
+        Ok(Self { accounts: accounts_of(application)?, ..Self::default() })
+    }
+}
+
+/// An endless source of operations.
+///
+/// The seed decides the operations, but not the nonces: those count up from a random 64-bit start,
+/// so that two generators with one seed do not produce the same transaction.
+#[derive(Debug)]
+pub struct Workload {
+    mix: Mix,
+    popularity: Zipf<f64>,
+    rng: ChaCha8Rng,
+    nonce: u64,
+}
+
+impl Workload {
+    /// A generator of `mix`, or an error that names the setting that is out of range.
+    pub fn new(mix: Mix, seed: u64) -> Result<Self, ApplicationError> {
+        parse_accounts(&mix.accounts.to_string())?;
+        for (name, value, max) in [("skew", mix.skew, MAX_SKEW), ("writes", mix.writes, 1.0)] {
+            if !(0.0..=max).contains(&value) {
+                return Err(ApplicationError::new(format!(
+                    "{name} must be from 0 to {max}, not {value}"
+                )));
+            }
+        }
+        let popularity = Zipf::new(f64::from(mix.accounts), mix.skew)
+            .map_err(|error| ApplicationError::new(error.to_string()))?;
+        Ok(Self { mix, popularity, rng: ChaCha8Rng::seed_from_u64(seed), nonce: rand::random() })
+    }
+
+    /// Counts nonces from `first`, for a simulation that must repeat byte for byte.
+    #[must_use]
+    pub fn with_nonces_from(self, first: u64) -> Self {
+        Self { nonce: first, ..self }
+    }
+
+    /// The next operation.
+    pub fn next_operation(&mut self) -> Operation {
+        let account = self.account();
+        if !self.rng.random_bool(self.mix.writes) {
+            return Operation::Balance { account };
+        }
+        let amount = self.rng.random_range(1..=MAX_AMOUNT);
+        match self.rng.random_range(0..5u8) {
+            0 => Operation::DepositChecking { account, amount },
+            1 => {
+                let sign = if self.rng.random() { 1 } else { -1 };
+                Operation::TransactSavings { account, amount: sign * amount.cast_signed() }
+            }
+            2 => Operation::Amalgamate { from: account, to: self.other_than(account) },
+            3 => Operation::WriteCheck { account, amount },
+            _ => Operation::SendPayment { from: account, to: self.other_than(account), amount },
+        }
+    }
+
+    /// Appends the next operation's payload to `out`.
+    pub fn write_payload(&mut self, out: &mut Vec<u8>) {
+        self.next_operation().encode_into(self.nonce, out);
+        self.nonce = self.nonce.wrapping_add(1);
+    }
+
+    fn account(&mut self) -> u32 {
+        (self.rng.sample(self.popularity) as u32).clamp(1, self.mix.accounts) - 1
+    }
+
+    /// Takes the neighbour on a clash, since drawing again could take long under heavy skew.
+    fn other_than(&mut self, account: u32) -> u32 {
+        let other = self.account();
+        if other == account { (other + 1) % self.mix.accounts } else { other }
+    }
+}
