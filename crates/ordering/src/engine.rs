@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{Params, Window};
+use crate::{Params, Window, partition::Partition};
 
 /// A rule that orders one window.
 ///
@@ -79,39 +79,32 @@ pub enum EngineError {
 ///
 /// A group is a run that the engine resolved as a unit, such as a cluster or a cycle.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Order {
-    sequence: Vec<u32>,
-    /// Where each group ends in `sequence`; strictly increasing.
-    ends: Vec<usize>,
-}
+pub struct Order(pub(crate) Partition);
 
 impl Order {
     /// An order in which each transaction is a group of its own.
     pub fn new(sequence: Vec<u32>) -> Self {
-        Self { ends: (1..=sequence.len()).collect(), sequence }
+        Self(Partition { ends: (1..=sequence.len()).collect(), items: sequence })
     }
 
     /// The order that lists `groups` one after another. Empty groups are skipped.
     pub fn grouped(groups: impl IntoIterator<Item = impl AsRef<[u32]>>) -> Self {
-        let mut order = Self::default();
+        let mut parts = Partition::default();
         for group in groups.into_iter().filter(|group| !group.as_ref().is_empty()) {
-            order.sequence.extend_from_slice(group.as_ref());
-            order.ends.push(order.sequence.len());
+            parts.items.extend_from_slice(group.as_ref());
+            parts.close();
         }
-        order
+        Self(parts)
     }
 
     /// The transactions, first to last.
     pub fn sequence(&self) -> &[u32] {
-        &self.sequence
+        &self.0.items
     }
 
     /// The groups, first to last, as slices of the [`sequence`](Self::sequence).
     pub fn groups(&self) -> impl ExactSizeIterator<Item = &[u32]> {
-        (0..self.ends.len()).map(|group| {
-            let start = group.checked_sub(1).map_or(0, |previous| self.ends[previous]);
-            &self.sequence[start..self.ends[group]]
-        })
+        self.0.parts()
     }
 
     /// Whether the sequence holds each of `0..len` exactly once.
@@ -119,6 +112,6 @@ impl Order {
         let mut seen = vec![false; len];
         let is_new =
             |&tx: &u32| seen.get_mut(tx as usize).is_some_and(|s| !std::mem::replace(s, true));
-        self.sequence.len() == len && self.sequence.iter().all(is_new)
+        self.sequence().len() == len && self.sequence().iter().all(is_new)
     }
 }

@@ -15,10 +15,15 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod band;
 mod engine;
 mod flashorder;
 mod fraction;
+mod graph;
+mod kernel;
 mod params;
+mod partition;
+mod ranks;
 mod reference;
 mod registry;
 pub mod release;
@@ -27,6 +32,7 @@ mod window;
 pub use engine::{Engine, EngineError, Needs, Order};
 pub use flashorder::FlashOrder;
 pub use fraction::{Fraction, ParseFractionError};
+pub use kernel::Kernel;
 pub use params::{Delta, Infeasible, Params};
 pub use reference::Reference;
 pub use registry::{Engines, UnknownEngine};

@@ -1,48 +1,155 @@
 //! The release rule: which pending transactions may leave at a commit.
+//!
+//! Replicas' logs are cut at different places, so a transaction that is ready may still have to
+//! wait for one that is not. Let `P[a][b]` count the logs that hold a, and lack b or have it
+//! later. Then a **binds** b when `P[b][a] < τ`: γn replicas may have seen a first.
+//!
+//! 1. A transaction is **ready** when it is in n − f logs and its body is committed.
+//! 2. The **frontier** is the transactions that are not ready and bind a ready one.
+//! 3. A ready transaction is **held** if the frontier reaches it along binding pairs through ready
+//!    transactions.
+//! 4. A held transaction is **ripe** if it binds every frontier transaction.
+//! 5. Release what is ready and not held, what is ripe, and whatever directly binds something ripe.
+//!
+//! **Fair:** if a binds b and b leaves first, then a → b → (something ripe) → (frontier) → … → a
+//! is a cycle, the one case that batch-order-fairness excuses. **Live:** what binds a ready
+//! transaction is in an honest log, so it becomes ready; and step 4 cuts the chains of binding
+//! pairs that never close under dense load.
+//!
+//! A backlog larger than a window leaves by strongly connected components of binding pairs, in
+//! topological order. Only a component larger than a window is split.
+//!
+//! # Cost
+//!
+//! `P[b][a]` is at least the number of logs that hold b less the number that hold a. So what is in
+//! too few logs, like an id that liars invented, binds nothing ready, and one linear pass drops it.
+//! Dropping a transaction changes P for no other pair. Among the m that remain, a pair is counted
+//! only if order statistics leave it open and a step asks for it. With logs that disagree within w
+//! places, that is O(n·m·w) lane operations at most. Memory is always linear in the input.
 
-use crate::Params;
+mod binding;
+
+use self::binding::Binding;
+use crate::{
+    Kernel, Params,
+    band::Evidence,
+    graph::{Graph, Set, Side},
+    partition::Partition,
+    ranks,
+};
 
 /// What one commit releases.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Release {
-    /// The released transactions, as consecutive non-empty windows.
+    /// The released transactions, as consecutive non-empty windows. The order inside a window is
+    /// deterministic but means nothing; an engine decides it.
     pub windows: Vec<Vec<u32>>,
     /// How many ready transactions stay held.
     pub held: usize,
-    /// Whether step 4 released something that was held.
+    /// Whether step 4 found something ripe.
     pub cut_cycle: bool,
 }
 
-/// Applies the release rule to the committed logs `rows`, over the indices `0..ready.len()`.
+/// Applies the release rule to the transactions `0..ready.len()`.
+///
+/// `rows[r]` is replica r's committed log, restricted to unreleased transactions and without
+/// repeats. `ready` is step 1. Indices need not be in id order, but must be the same on every
+/// replica; one that is in no row and not ready is a free slot, and is ignored. No window is
+/// longer than `max_window` (or 1, if that is 0).
+///
+/// # Panics
+///
+/// May panic if a row repeats an index or holds one that is not below `ready.len()`.
 pub fn release(rows: &[Vec<u32>], ready: &[bool], params: &Params, max_window: usize) -> Release {
-    let (n, tau) = (rows.len(), params.tau());
-    let mut ranks = vec![u32::MAX; ready.len() * n];
-    for (r, row) in rows.iter().enumerate() {
-        for (rank, &tx) in row.iter().enumerate() {
-            ranks[tx as usize * n + r] = rank as u32;
+    release_on(Kernel::detect(), rows, ready, params, max_window)
+}
+
+/// [`release`] on the given kernel instead of the fastest.
+pub fn release_on(
+    kernel: Kernel,
+    rows: &[Vec<u32>],
+    ready: &[bool],
+    params: &Params,
+    max_window: usize,
+) -> Release {
+    let max_window = max_window.max(1);
+    let relevant = relevant(rows, ready, params.tau());
+    if relevant.is_empty() {
+        return Release::default();
+    }
+    if relevant.len() <= max_window && relevant.iter().all(|&tx| ready[tx as usize]) {
+        return Release { windows: vec![relevant], ..Release::default() };
+    }
+
+    let len = relevant.len();
+    let restricted = (len < ready.len()).then(|| restrict(rows, ready.len(), &relevant));
+    let evidence = Evidence::new(kernel, restricted.as_deref().unwrap_or(rows), len);
+    let line = evidence.line::<u32>(params.faults);
+    let graph = Binding::new(&evidence, &line, params.tau());
+    let index = |node: usize| relevant[line[node] as usize];
+
+    let ready = Set::from_fn(len, |node| ready[index(node) as usize]);
+    let frontier =
+        Set::from_fn(len, |node| !ready.contains(node) && graph.precedes_any(node, &ready));
+    let (mut free, mut stack, mut reached) = (ready.clone(), Vec::new(), Vec::new());
+    for root in (0..len).filter(|&node| frontier.contains(node)) {
+        graph.search(root, Side::Successors, &mut free, &mut stack, &mut reached);
+    }
+    let is_held = |node| ready.contains(node) && !free.contains(node);
+    let ripe = Set::from_fn(len, |node| is_held(node) && graph.precedes_all(node, &frontier));
+    // Step 5 needs only the ready. Anything else that binds something ripe is in the frontier, so
+    // the two would bind each other, which feasible parameters rule out.
+    let released = Set::from_fn(len, |node| {
+        free.contains(node)
+            || ripe.contains(node)
+            || is_held(node) && graph.precedes_any(node, &ripe)
+    });
+
+    let leaving: Vec<u32> = (0..len).filter(|&node| released.contains(node)).map(index).collect();
+    let held = (0..len).filter(|&node| ready.contains(node)).count() - leaving.len();
+    let windows = match leaving.len() {
+        0 => Vec::new(),
+        count if count <= max_window => vec![leaving],
+        _ => {
+            let mut components = graph.components(&released);
+            components.items.iter_mut().for_each(|node| *node = index(*node as usize));
+            pack(&components, max_window)
+        }
+    };
+    Release { windows, held, cut_cycle: !ripe.is_empty() }
+}
+
+/// The transactions that are ready, or in enough rows to bind one that is.
+fn relevant(rows: &[Vec<u32>], ready: &[bool], tau: usize) -> Vec<u32> {
+    let holders = ranks::holders(rows, ready.len());
+    let of_ready = holders.iter().zip(ready).filter(|(_, ready)| **ready);
+    let Some(fewest) = of_ready.map(|(&count, _)| count as usize).min() else { return Vec::new() };
+    let needed = (fewest + 1).saturating_sub(tau).max(1) as u32;
+    (0..ready.len()).filter(|&tx| ready[tx] || holders[tx] >= needed).map(|tx| tx as u32).collect()
+}
+
+/// The rows over `kept` alone, renumbered by place in `kept`.
+fn restrict(rows: &[Vec<u32>], len: usize, kept: &[u32]) -> Vec<Vec<u32>> {
+    const DROPPED: u32 = u32::MAX;
+    let mut number = vec![DROPPED; len];
+    kept.iter().enumerate().for_each(|(place, &tx)| number[tx as usize] = place as u32);
+    let renumber = |row: &Vec<u32>| {
+        let mut restricted = Vec::with_capacity(row.len().min(kept.len()));
+        restricted.extend(row.iter().map(|&tx| number[tx as usize]).filter(|&tx| tx != DROPPED));
+        restricted
+    };
+    rows.iter().map(renumber).collect()
+}
+
+/// Fills windows with the components in order, splitting only those that no window can hold.
+fn pack(components: &Partition, max_window: usize) -> Vec<Vec<u32>> {
+    let mut windows: Vec<Vec<u32>> = Vec::new();
+    for piece in components.parts().flat_map(|component| component.chunks(max_window)) {
+        match windows.last_mut() {
+            Some(window) if window.len() + piece.len() <= max_window => window.extend(piece),
+            _ => windows.push(piece.to_vec()),
         }
     }
-    let of = |tx: usize| &ranks[tx * n..][..n];
-    let binds = |a: usize, b: usize| of(b).iter().zip(of(a)).filter(|(b, a)| b < a).count() < tau;
-    let (all, unready): (Vec<usize>, Vec<usize>) = (0..ready.len()).partition(|&tx| ready[tx]);
-    let frontier: Vec<usize> =
-        unready.into_iter().filter(|&a| all.iter().any(|&b| binds(a, b))).collect();
-    let (mut free, mut held, mut stack) = (all.clone(), Vec::new(), frontier.clone());
-    while let Some(a) = stack.pop() {
-        for b in free.extract_if(.., |b| binds(a, *b)) {
-            held.push(b);
-            stack.push(b);
-        }
-    }
-    let ripe: Vec<usize> =
-        held.extract_if(.., |a| frontier.iter().all(|&b| binds(*a, b))).collect();
-    free.extend(held.extract_if(.., |a| ripe.iter().any(|&b| binds(*a, b))));
-    free.extend(&ripe);
-    if free.len() > max_window {
-        let before = free.clone();
-        free.sort_by_cached_key(|&b| before.iter().filter(|&&a| binds(a, b)).count());
-    }
-    let windows = free.chunks(max_window.max(1)).map(|w| w.iter().map(|&tx| tx as u32).collect());
-    Release { windows: windows.collect(), held: held.len(), cut_cycle: !ripe.is_empty() }
+    windows
 }

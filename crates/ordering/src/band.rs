@@ -1,0 +1,101 @@
+//! The band: the few pairs that need counting, found from order statistics.
+//!
+//! Lay the transactions on a line. For a transaction a, each row has a last position that it puts
+//! before a. Set aside the s largest of these n positions; past the largest that remains, at most
+//! s rows put anything before a. So if h rows hold a, every b past that point has
+//!
+//! `P[b][a] ≤ s` and `P[a][b] ≥ h − s`.
+//!
+//! The caller says which (support, dissent) settle a pair for its purpose, and s is the largest
+//! dissent that does. That point is a's *reach*; only pairs within reach are ever counted.
+//!
+//! This holds for any line, so the line affects speed and never a result. The statistic is taken
+//! over positions rather than ranks, which makes it blind to rows that are shifted against each
+//! other, and up to s rows may be reversed or random without widening the band.
+
+use crate::{
+    Kernel,
+    ranks::{self, Columns, Rank},
+};
+
+/// Rows over the transactions `0..len`, with what every pass over them needs.
+pub(crate) struct Evidence<'a> {
+    pub(crate) kernel: Kernel,
+    pub(crate) rows: &'a [Vec<u32>],
+    holders: Vec<u32>,
+}
+
+/// The rank columns of a line of transactions, and each one's reach. Both are by position.
+pub(crate) struct Band<R> {
+    pub(crate) ranks: Columns<R>,
+    /// `reach[a] > a`, and a is settled ahead of every position from `reach[a]` on.
+    pub(crate) reach: Vec<u32>,
+}
+
+impl<'a> Evidence<'a> {
+    pub(crate) fn new(kernel: Kernel, rows: &'a [Vec<u32>], len: usize) -> Self {
+        Self { kernel, rows, holders: ranks::holders(rows, len) }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.holders.len()
+    }
+
+    /// A line that keeps the band narrow: by each transaction's (f+1)-th smallest rank, which f
+    /// liars cannot pull ahead of every honest rank.
+    pub(crate) fn line<R: Rank>(&self, faults: usize) -> Vec<u32> {
+        let mut ranks = Columns::new(self.rows.len(), self.len());
+        for (r, row) in self.rows.iter().enumerate() {
+            for (rank, &tx) in row.iter().enumerate() {
+                ranks.set(r, tx as usize, R::of(rank));
+            }
+        }
+        let skip = self.rows.len().saturating_sub(faults).saturating_sub(1);
+        ranks::sort_by_small_key(&self.kernel.order_statistic(&ranks, |_| skip))
+    }
+
+    /// The band along `line`. `settled(support, dissent)` must stay true when support rises or
+    /// dissent falls.
+    pub(crate) fn band<R: Rank>(
+        &self,
+        line: &[u32],
+        settled: impl Fn(usize, usize) -> bool,
+    ) -> Band<R> {
+        let (n, len) = (self.rows.len(), self.len());
+        let mut place = vec![R::of(0); len];
+        line.iter().enumerate().for_each(|(position, &tx)| place[tx as usize] = R::of(position));
+
+        let (mut ranks, mut furthest) = (Columns::new(n, len), Columns::new(n, len));
+        for (r, row) in self.rows.iter().enumerate() {
+            let mut last = R::of(0);
+            for (rank, &tx) in row.iter().enumerate() {
+                let position = place[tx as usize];
+                last = last.max(position);
+                ranks.set(r, position.index(), R::of(rank));
+                furthest.set(r, position.index(), last);
+            }
+            if row.len() < len {
+                // The whole row comes before a transaction that it lacks.
+                furthest.cap(r, last);
+            }
+        }
+
+        // How many dissents, counting from zero, settle a pair, by the number of holders.
+        let mut count = 0;
+        let tolerated: Vec<usize> = (0..=n)
+            .map(|held| {
+                while count <= held && settled(held - count, count) {
+                    count += 1;
+                }
+                count
+            })
+            .collect();
+        let tolerated = |position: usize| tolerated[self.holders[line[position] as usize] as usize];
+        let last = self.kernel.order_statistic(&furthest, |a| tolerated(a).saturating_sub(1));
+        let reach = last.iter().enumerate().map(|(a, last)| match tolerated(a) {
+            0 => len as u32,
+            _ => last.index().max(a) as u32 + 1,
+        });
+        Band { ranks, reach: reach.collect() }
+    }
+}

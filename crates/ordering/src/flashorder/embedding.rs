@@ -1,0 +1,21 @@
+//! Robust canonical embedding: the canonical position of b counts the a with `P[a][b] > τ`.
+//!
+//! A pair with support above τ and dissent at most τ adds one to the later transaction and nothing
+//! to the earlier. Every pair beyond the [band](crate::band) is of that kind, so those are added
+//! in bulk, and only the pairs inside it are counted.
+
+use crate::{Params, band::Evidence};
+
+/// The canonical position of each transaction.
+pub(super) fn canonical_positions(evidence: &Evidence, params: &Params) -> Vec<u16> {
+    let tau = params.tau();
+    let mut positions = vec![0; evidence.len()];
+    if tau >= evidence.rows.len() {
+        return positions;
+    }
+    let line = evidence.line::<u16>(params.faults);
+    let band = evidence.band(&line, |support, dissent| support > tau && dissent <= tau);
+    let counts = evidence.kernel.count_above(&band.ranks, &band.reach, tau as u16);
+    line.iter().zip(counts).for_each(|(&tx, count)| positions[tx as usize] = count);
+    positions
+}

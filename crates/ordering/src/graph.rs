@@ -1,0 +1,178 @@
+//! Searches over a graph whose far edges are implicit.
+//!
+//! Nodes lie on a line, in words of 64. Outside a node's few *near* words, every later node is a
+//! successor only and every earlier node a predecessor only. A search never lists edges: it asks
+//! for one neighbour among the nodes it still cares about, so it costs about one step for each
+//! near word, although the graph has a quadratic number of edges. Nothing here recurses.
+
+use std::{cmp::Reverse, collections::BinaryHeap, ops::Range};
+
+use crate::partition::Partition;
+
+/// Nodes in a word.
+pub(crate) const WORD: usize = u64::BITS as usize;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Side {
+    Successors,
+    Predecessors,
+}
+
+/// A set of nodes.
+#[derive(Clone)]
+pub(crate) struct Set {
+    words: Vec<u64>,
+    /// From the first word that is not zero to the last.
+    span: Range<usize>,
+}
+
+impl Set {
+    /// The nodes of `0..len` for which `member` holds.
+    pub(crate) fn from_fn(len: usize, mut member: impl FnMut(usize) -> bool) -> Self {
+        let mut words = vec![0; len.div_ceil(WORD)];
+        (0..len).for_each(|node| words[node / WORD] |= u64::from(member(node)) << (node % WORD));
+        let mut set = Self { span: 0..words.len(), words };
+        set.trim();
+        set
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.span.is_empty()
+    }
+
+    pub(crate) fn contains(&self, node: usize) -> bool {
+        self.words[node / WORD] >> (node % WORD) & 1 == 1
+    }
+
+    /// Removes `node`, and tells whether it was there.
+    pub(crate) fn remove(&mut self, node: usize) -> bool {
+        let present = self.contains(node);
+        self.words[node / WORD] &= !(1 << (node % WORD));
+        self.trim();
+        present
+    }
+
+    fn trim(&mut self) {
+        while !self.is_empty() && self.words[self.span.start] == 0 {
+            self.span.start += 1;
+        }
+        while !self.is_empty() && self.words[self.span.end - 1] == 0 {
+            self.span.end -= 1;
+        }
+    }
+}
+
+pub(crate) trait Graph {
+    /// The number of nodes.
+    fn len(&self) -> usize;
+
+    /// The words in which the edges of `node` are explicit. They include its own.
+    fn near(&self, node: usize) -> Range<usize>;
+
+    /// The neighbours of `node` in one of its near words. Its own bit is never read.
+    fn neighbours(&self, node: usize, side: Side, word: usize) -> u64;
+
+    /// The last neighbour of `node` that is in `among` and in a word before `end`.
+    fn last_neighbour(&self, node: usize, side: Side, among: &Set, end: usize) -> Option<usize> {
+        let near = self.near(node);
+        let words = match side {
+            Side::Successors => among.span.start.max(near.start)..among.span.end.min(end),
+            Side::Predecessors => among.span.start..among.span.end.min(end).min(near.end),
+        };
+        words.rev().find_map(|word| {
+            let mut bits = among.words[word];
+            if bits != 0 && near.contains(&word) {
+                let own = u64::from(word == node / WORD) << (node % WORD);
+                bits &= self.neighbours(node, side, word) & !own;
+            }
+            Some(word * WORD + bits.checked_ilog2()? as usize)
+        })
+    }
+
+    /// Whether `node` has an edge to some member of `set`.
+    fn precedes_any(&self, node: usize, set: &Set) -> bool {
+        self.last_neighbour(node, Side::Successors, set, usize::MAX).is_some()
+    }
+
+    /// Whether `node` has an edge to every member of `set`, which must not contain it.
+    fn precedes_all(&self, node: usize, set: &Set) -> bool {
+        let near = self.near(node);
+        (set.span.start..set.span.end.min(near.end)).all(|word| {
+            let bits = set.words[word];
+            bits == 0
+                || word >= near.start && bits & !self.neighbours(node, Side::Successors, word) == 0
+        })
+    }
+
+    /// Takes out of `unseen` all that `root` reaches through it, and appends those nodes and
+    /// `root` to `finished` in depth-first finishing order. `stack` is scratch space.
+    fn search(
+        &self,
+        root: usize,
+        side: Side,
+        unseen: &mut Set,
+        stack: &mut Vec<(usize, usize)>,
+        finished: &mut Vec<u32>,
+    ) {
+        stack.push((root, usize::MAX));
+        while let Some((node, end)) = stack.last_mut() {
+            if let Some(next) = self.last_neighbour(*node, side, unseen, *end) {
+                *end = next / WORD + 1;
+                unseen.remove(next);
+                stack.push((next, usize::MAX));
+            } else {
+                finished.push(*node as u32);
+                stack.pop();
+            }
+        }
+    }
+
+    /// The strongly connected components of the subgraph on `nodes`, by Kosaraju's method. They
+    /// come in a topological order, each with its nodes in line order.
+    fn components(&self, nodes: &Set) -> Partition {
+        let (mut unseen, mut stack, mut finished) = (nodes.clone(), Vec::new(), Vec::new());
+        for root in (0..self.len()).rev() {
+            if unseen.remove(root) {
+                self.search(root, Side::Successors, &mut unseen, &mut stack, &mut finished);
+            }
+        }
+        let (mut unseen, mut parts) = (nodes.clone(), Partition::default());
+        for root in finished.into_iter().rev().map(|node| node as usize) {
+            if unseen.remove(root) {
+                let start = parts.items.len();
+                self.search(root, Side::Predecessors, &mut unseen, &mut stack, &mut parts.items);
+                parts.items[start..].sort_unstable();
+                parts.close();
+            }
+        }
+        parts
+    }
+
+    /// The topological order that always takes the eligible node with the least key. The graph
+    /// must be acyclic.
+    fn lexicographic_order(&self, key: impl Fn(usize) -> u32) -> Vec<usize> {
+        // A blocked node waits on its last remaining predecessor, which is likely to leave last.
+        // Those that wait on one node form a linked list.
+        let mut first_waiting: Vec<Option<u32>> = vec![None; self.len()];
+        let mut next_waiting = first_waiting.clone();
+        let mut remaining = Set::from_fn(self.len(), |_| true);
+        let mut woken: Vec<u32> = (0..self.len() as u32).collect();
+        let (mut eligible, mut order) = (BinaryHeap::new(), Vec::with_capacity(self.len()));
+        let mut end = usize::MAX;
+        loop {
+            for node in woken.drain(..).map(|node| node as usize) {
+                match self.last_neighbour(node, Side::Predecessors, &remaining, end) {
+                    Some(blocker) => {
+                        next_waiting[node] = first_waiting[blocker].replace(node as u32)
+                    }
+                    None => eligible.push(Reverse((key(node), node))),
+                }
+            }
+            let Some(Reverse((_, node))) = eligible.pop() else { return order };
+            order.push(node);
+            remaining.remove(node);
+            woken.extend(std::iter::successors(first_waiting[node], |&w| next_waiting[w as usize]));
+            end = node / WORD + 1;
+        }
+    }
+}

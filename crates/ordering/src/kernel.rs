@@ -1,0 +1,223 @@
+//! The pair-counting kernel: vector compares over rank columns.
+//!
+//! Each routine is one generic, safe body that `fearless_simd` compiles for AVX-512, AVX2, SSE,
+//! NEON and plain integers, and picks at run time. All paths use the same tiles and exact integer
+//! operations, so the processor never affects a result. Counts fit a lane because there are at
+//! most [`MAX_ROWS`](crate::MAX_ROWS) rows.
+
+use std::ops::Range;
+
+use fearless_simd::{Level, dispatch, prelude::*, u16x32};
+
+use crate::ranks::{Columns, Rank};
+
+/// An instruction set for counting pairs. All give the same results.
+#[derive(Clone, Copy, Debug)]
+pub struct Kernel {
+    level: Level,
+    name: &'static str,
+}
+
+impl Kernel {
+    /// The fastest kernel that this processor runs.
+    pub fn detect() -> Self {
+        Self::supported().next().unwrap_or(Self::PORTABLE)
+    }
+
+    /// Every kernel that this processor runs, fastest first and `"portable"` last.
+    pub fn available() -> Vec<Self> {
+        Self::supported().chain([Self::PORTABLE]).collect()
+    }
+
+    /// `"avx512"`, `"avx2"`, `"sse4.2"`, `"sse2"`, `"neon"` or `"portable"`.
+    pub fn name(self) -> &'static str {
+        self.name
+    }
+
+    const PORTABLE: Self = Self { level: Level::fallback(), name: "portable" };
+
+    fn supported() -> impl Iterator<Item = Self> {
+        let levels = [
+            #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+            ("avx512", Level::new().as_avx512().map(Level::Avx512)),
+            #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+            ("avx2", Level::new().as_avx2().map(Level::Avx2)),
+            #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+            ("sse4.2", Level::new().as_sse4_2().map(Level::Sse4_2)),
+            #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+            ("sse2", Level::new().as_sse2().map(Level::Sse2)),
+            ("neon", cfg!(target_arch = "aarch64").then(Level::new)),
+        ];
+        levels.into_iter().filter_map(|(name, level)| Some(Self { level: level?, name }))
+    }
+
+    /// For each position p, the largest of its values once the `skip(p)` largest are set aside.
+    /// Values must be absent or below the number of positions; absent comes out as at least that.
+    pub(crate) fn order_statistic<R: Rank>(
+        self,
+        columns: &Columns<R>,
+        skip: impl Fn(usize) -> usize,
+    ) -> Vec<R> {
+        let mut values = vec![R::of(0); columns.tiles() * R::LANES];
+        for (position, value) in values[..columns.len()].iter_mut().enumerate() {
+            *value = R::of(skip(position));
+        }
+        dispatch!(self.level, simd => select_in_place(simd, columns, &mut values));
+        values.truncate(columns.len());
+        values
+    }
+
+    /// For each position b, how many a have `P[a][b] > tau`. Only pairs a < b < `reach[a]` need
+    /// counting: beyond them `P[a][b] > tau ≥ P[b][a]` must be known.
+    pub(crate) fn count_above(self, ranks: &Columns<u16>, reach: &[u32], tau: u16) -> Vec<u16> {
+        dispatch!(self.level, simd => count_above(simd, ranks, reach, tau))
+    }
+
+    /// Adds `P[a][b]` to `sums.0` and `P[b][a]` to `sums.1`, for every a in `from` and every b in
+    /// the tiles from `first_tile` on that the sums have room for.
+    pub(crate) fn add_weights(
+        self,
+        ranks: &Columns<u16>,
+        from: Range<usize>,
+        first_tile: usize,
+        sums: (&mut [u32], &mut [u32]),
+    ) {
+        dispatch!(self.level, simd => add_weights(simd, ranks, from, first_tile, sums));
+    }
+
+    /// Compares `a` with the 64 positions b from `64 · word`. Returns the bits where
+    /// `P[a][b] < tau`, and those where `P[b][a] < tau`. Bits past the end mean nothing.
+    pub(crate) fn below<R: Rank>(
+        self,
+        ranks: &Columns<R>,
+        a: usize,
+        word: usize,
+        tau: R,
+    ) -> (u64, u64) {
+        dispatch!(self.level, simd => below(simd, ranks, a, word, tau))
+    }
+}
+
+/// `P[a][b]` and `P[b][a]` for each b in `tile`.
+#[inline(always)]
+fn count<S: Simd, R: Rank>(
+    simd: S,
+    ranks: &Columns<R>,
+    a: usize,
+    tile: usize,
+) -> (R::Vector<S>, R::Vector<S>) {
+    let (zero, one) = (R::Vector::splat(simd, R::of(0)), R::Vector::splat(simd, R::of(1)));
+    let (mut ahead, mut behind) = (zero, zero);
+    let own = ranks.tile(a / R::LANES).chunks_exact(R::LANES);
+    for (own, others) in own.zip(ranks.tile(tile).chunks_exact(R::LANES)) {
+        let own = R::Vector::splat(simd, own[a % R::LANES]);
+        let others = R::Vector::from_slice(simd, others);
+        ahead += own.simd_lt(others).select(one, zero);
+        behind += others.simd_lt(own).select(one, zero);
+    }
+    (ahead, behind)
+}
+
+/// Replaces each lane's skip count by its order statistic, found a bit at a time from the top.
+#[inline(always)]
+fn select_in_place<S: Simd, R: Rank>(simd: S, columns: &Columns<R>, values: &mut [R]) {
+    let (zero, one) = (R::Vector::splat(simd, R::of(0)), R::Vector::splat(simd, R::of(1)));
+    let bits = usize::BITS - columns.len().leading_zeros();
+    for (tile, values) in values.chunks_exact_mut(R::LANES).enumerate() {
+        let skip = R::Vector::from_slice(simd, values);
+        let mut found = zero;
+        for bit in (0..bits).rev() {
+            let trial = found | R::Vector::splat(simd, R::of(1 << bit));
+            let mut at_least = zero;
+            for row in columns.tile(tile).chunks_exact(R::LANES) {
+                at_least += R::Vector::from_slice(simd, row).simd_lt(trial).select(zero, one);
+            }
+            found = skip.simd_lt(at_least).select(trial, found);
+        }
+        found.store_slice(values);
+    }
+}
+
+#[inline(always)]
+fn count_above<S: Simd>(simd: S, ranks: &Columns<u16>, reach: &[u32], tau: u16) -> Vec<u16> {
+    const LANES: usize = u16::LANES;
+    let (zero, one) = (u16x32::splat(simd, 0), u16x32::splat(simd, 1));
+    let tau = u16x32::splat(simd, tau);
+    let lanes = u16x32::from_slice(simd, &std::array::from_fn::<_, LANES, _>(|lane| lane as u16));
+    let mut from_earlier = vec![0u16; ranks.tiles() * LANES];
+    let mut counts = vec![0u16; ranks.len()];
+    // How many transactions are known to precede everything from each tile on.
+    let mut settled_from = vec![0u16; ranks.tiles() + 1];
+    for (a, &reach) in reach.iter().enumerate() {
+        let end = (reach as usize).div_ceil(LANES);
+        settled_from[end] += 1;
+        // In a's own tile, only the later lanes count.
+        let mut unit = u16x32::splat(simd, (a % LANES) as u16).simd_lt(lanes).select(one, zero);
+        let mut from_later = zero;
+        for tile in a / LANES..end {
+            let (ahead, behind) = count(simd, ranks, a, tile);
+            let sums = &mut from_earlier[tile * LANES..][..LANES];
+            (u16x32::from_slice(simd, sums) + tau.simd_lt(ahead).select(unit, zero))
+                .store_slice(sums);
+            from_later += tau.simd_lt(behind).select(unit, zero);
+            unit = one;
+        }
+        counts[a] = from_later.reduce_sum();
+    }
+    let mut settled = 0;
+    for (tile, counts) in counts.chunks_mut(LANES).enumerate() {
+        settled += settled_from[tile];
+        for (count, &earlier) in counts.iter_mut().zip(&from_earlier[tile * LANES..]) {
+            *count += earlier + settled;
+        }
+    }
+    counts
+}
+
+#[inline(always)]
+fn add_weights<S: Simd>(
+    simd: S,
+    ranks: &Columns<u16>,
+    from: Range<usize>,
+    first_tile: usize,
+    sums: (&mut [u32], &mut [u32]),
+) {
+    /// How many transactions' counts a 16-bit lane can add up.
+    const BATCH: usize = u16::MAX as usize / crate::MAX_ROWS;
+    let tiles = sums.0.chunks_exact_mut(u16::LANES).zip(sums.1.chunks_exact_mut(u16::LANES));
+    for (tile, (forward, backward)) in (first_tile..).zip(tiles) {
+        for start in from.clone().step_by(BATCH) {
+            let (mut ahead, mut behind) = (u16x32::splat(simd, 0), u16x32::splat(simd, 0));
+            for a in start..from.end.min(start + BATCH) {
+                let counts = count(simd, ranks, a, tile);
+                ahead += counts.0;
+                behind += counts.1;
+            }
+            for lane in 0..u16::LANES {
+                forward[lane] += u32::from(ahead.as_slice()[lane]);
+                backward[lane] += u32::from(behind.as_slice()[lane]);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn below<S: Simd, R: Rank>(
+    simd: S,
+    ranks: &Columns<R>,
+    a: usize,
+    word: usize,
+    tau: R,
+) -> (u64, u64) {
+    let tau = R::Vector::splat(simd, tau);
+    let tiles_per_word = u64::BITS as usize / R::LANES;
+    let first = word * tiles_per_word;
+    let mut bits = (0, 0);
+    for tile in first..ranks.tiles().min(first + tiles_per_word) {
+        let (ahead, behind) = count(simd, ranks, a, tile);
+        let shift = (tile - first) * R::LANES;
+        bits.0 |= ahead.simd_lt(tau).to_bitmask() << shift;
+        bits.1 |= behind.simd_lt(tau).to_bitmask() << shift;
+    }
+    bits
+}
