@@ -44,6 +44,8 @@ mod handshake;
 mod lane;
 mod link;
 mod network;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 pub use client::{ClientListener, FrameReader, FrameWriter, MAX_CLIENT_FRAME, connect};
