@@ -1,1 +1,30 @@
-//! Reads the text and TOML files that people type and save.
+//! Reads the files that people type and save.
+//!
+//! Every such file becomes a [`Text`] first, so that size limits, encodings and line endings are
+//! handled once, and every [`TextError`] names the file and, where there is one, the line.
+//!
+//! ```
+//! use flashorder_text::Text;
+//!
+//! #[derive(Debug, serde::Deserialize)]
+//! #[serde(deny_unknown_fields)]
+//! struct Settings {
+//!     faults: usize,
+//! }
+//!
+//! let text = Text::decode("settings.toml", b"# Saved on Windows.\r\nfalts = 1\r\n".to_vec())?;
+//! assert_eq!(
+//!     text.toml::<Settings>().unwrap_err().to_string(),
+//!     "settings.toml, line 2: unknown key `falts`; did you mean `faults`?"
+//! );
+//! # Ok::<(), flashorder_text::TextError>(())
+//! ```
+
+mod decode;
+mod error;
+mod settings;
+mod text;
+
+pub use error::TextError;
+pub use settings::MAX_TOML_BYTES;
+pub use text::Text;

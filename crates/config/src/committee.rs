@@ -1,0 +1,173 @@
+//! Reads the committee file.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+
+use flashorder_ordering::{Delta, Fraction, Params};
+use flashorder_text::{MAX_TOML_BYTES, Text, TextError};
+use flashorder_types::{Committee, CommitteeError, Component, Limits, Member, Rules, VerifyingKey};
+use serde::Deserialize;
+
+use crate::{ConfigError, key};
+
+pub(crate) const VERSION: u32 = 1;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct CommitteeFile {
+    #[serde(rename = "version")]
+    _version: u32,
+    faults: usize,
+    gamma: Option<Fraction>,
+    delta: Option<Delta>,
+    lambda: Option<Fraction>,
+    tau: Option<usize>,
+    engine: ComponentTable,
+    application: ComponentTable,
+    #[serde(default)]
+    limits: Limits,
+    replica: Vec<ReplicaTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with the keys name and options")]
+struct ComponentTable {
+    name: String,
+    #[serde(default)]
+    options: BTreeMap<String, toml::Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[replica]] table")]
+struct ReplicaTable {
+    public_key: String,
+    address: String,
+    client_address: String,
+}
+
+/// Reads a committee file, and checks that the committee is feasible.
+///
+/// Whether its engine and application exist is for the program that runs them to say.
+pub fn load_committee(path: &Path) -> Result<Committee, ConfigError> {
+    let text = Text::read(path, MAX_TOML_BYTES)?;
+    refuse_other_kind(&text, "committee")?;
+    let file: CommitteeFile = text.versioned_toml(VERSION)?;
+
+    let mut params = Params::new(file.replica.len(), file.faults);
+    params.gamma = file.gamma.unwrap_or(params.gamma);
+    params.delta = file.delta.unwrap_or(params.delta);
+    params.lambda = file.lambda.unwrap_or(params.lambda);
+    if let Some(tau) = file.tau {
+        params = params.with_tau(tau);
+    }
+    let engine = component(&text, "engine", file.engine)?;
+    let application = component(&text, "application", file.application)?;
+    let mut rules = Rules::new(params, engine, application);
+    rules.limits = file.limits;
+
+    let committee = Committee::new(members(&text, file.replica)?, rules);
+    Ok(committee.map_err(|error| text.key_error(&blamed_key(&error), error))?)
+}
+
+/// Says so when a file is one of the other two kinds, which is plainer than an unknown key.
+pub(crate) fn refuse_other_kind(text: &Text, wanted: &str) -> Result<(), TextError> {
+    let table: toml::Table = text.toml()?;
+    let kinds = [("committee", "replica"), ("node", "key_file"), ("key", "secret_key")];
+    let found: Vec<_> = kinds.iter().filter(|(_, key)| table.contains_key(*key)).collect();
+    match found[..] {
+        [&(kind, _)] if kind != wanted => {
+            Err(text.error(None, format!("this is a {kind} file; name the {wanted} file instead")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn component(text: &Text, table: &str, given: ComponentTable) -> Result<Component, TextError> {
+    let mut component = Component::named(given.name);
+    for (name, value) in given.options {
+        let value = match value {
+            toml::Value::String(text) => text,
+            toml::Value::Integer(number) => number.to_string(),
+            toml::Value::Boolean(flag) => flag.to_string(),
+            _ => {
+                let message = format!(
+                    "the option `{name}` must be a string, an integer or a boolean; put its value \
+                     in quotes"
+                );
+                return Err(text.key_error(&format!("{table}.options.{name}"), message));
+            }
+        };
+        component.options.insert(name, value);
+    }
+    Ok(component)
+}
+
+fn members(text: &Text, tables: Vec<ReplicaTable>) -> Result<Vec<Member>, TextError> {
+    let mut owners = HashMap::new();
+    let mut members = Vec::new();
+    for (index, table) in tables.iter().enumerate() {
+        let refuse = |key: &str, problem: &str| {
+            let message = format!("the {key} of replica {index} {problem}");
+            text.key_error(&format!("replica.{index}.{key}"), message)
+        };
+        // The value is not quoted back, in case it is a secret pasted by mistake.
+        let key =
+            key::parse_hex(&table.public_key).and_then(|key| VerifyingKey::from_bytes(&key).ok());
+        let key = key.ok_or_else(|| {
+            refuse(
+                "public_key",
+                "is not valid; copy the 64 hex digits that `flashorder keygen` printed",
+            )
+        })?;
+        let addresses =
+            [("address", table.address.trim()), ("client_address", table.client_address.trim())];
+        for (name, address) in addresses {
+            port_of(address).map_err(|problem| refuse(name, problem))?;
+            if let Some((other, owner)) = owners.insert(address.to_lowercase(), (name, index)) {
+                let problem = format!("is also the {other} of replica {owner}; use another port");
+                return Err(refuse(name, &problem));
+            }
+        }
+        members.push(Member::new(key, addresses[0].1, addresses[1].1));
+    }
+    Ok(members)
+}
+
+/// The port of a `host:port` that others can dial. Host names are not looked up here.
+pub(crate) fn port_of(address: &str) -> Result<u16, &'static str> {
+    const FORM: &str = "must be host:port with a port from 1 to 65535, such as \"192.0.2.1:7000\", \
+                        \"[2001:db8::1]:7000\" or \"a.example.org:7000\"";
+    let port = match address.parse::<SocketAddr>() {
+        Ok(socket) if socket.ip().is_unspecified() => {
+            return Err("is a wildcard, which nobody can dial; that belongs in the node file");
+        }
+        Ok(socket) => socket.port(),
+        Err(_) => {
+            let (host, port) = address.rsplit_once(':').ok_or(FORM)?;
+            let is_name = host.len() <= 253
+                && host.contains(|c: char| c.is_ascii_alphabetic())
+                && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+            port.parse().ok().filter(|_| is_name).ok_or(FORM)?
+        }
+    };
+    if port == 0 { Err(FORM) } else { Ok(port) }
+}
+
+/// Whether `address` is on the machine that dials it.
+pub(crate) fn is_loopback(address: &str) -> bool {
+    let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
+    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
+fn blamed_key(error: &CommitteeError) -> String {
+    match error {
+        CommitteeError::SharedKey(_, index) | CommitteeError::WeakKey(index) => {
+            format!("replica.{index}.public_key")
+        }
+        CommitteeError::Limit { name, .. } => format!("limits.{name}"),
+        CommitteeError::Infeasible(cause) if cause.parameter() == "nodes" => "faults".into(),
+        CommitteeError::Infeasible(cause) => cause.parameter().into(),
+        _ => "replica".into(),
+    }
+}

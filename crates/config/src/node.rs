@@ -1,0 +1,153 @@
+//! Reads a node file, and the committee and key that it names.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use flashorder_text::{MAX_TOML_BYTES, Text, TextError};
+use flashorder_types::{Signer, Tuning};
+use serde::Deserialize;
+
+use crate::committee::{is_loopback, port_of, refuse_other_kind};
+use crate::{ConfigError, key, load_committee, public_key_text};
+
+pub(crate) const VERSION: u32 = 1;
+
+/// All that one replica needs to start.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeConfig {
+    /// Its key, its committee and its place in that committee.
+    pub signer: Signer,
+    /// The directory of its store. It need not exist yet.
+    pub data_dir: PathBuf,
+    /// Where it listens for other replicas (UDP).
+    pub listen: SocketAddr,
+    /// Where it listens for QUIC clients (UDP).
+    pub client_listen: SocketAddr,
+    /// Where it serves HTTP (TCP).
+    pub http_listen: SocketAddr,
+    /// Whether what it signs is on disk before it is sent.
+    pub fsync: bool,
+    /// Its timers and admission limits.
+    pub tuning: Tuning,
+    /// What is allowed but probably a mistake, for the caller to show to the operator.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NodeFile {
+    #[serde(rename = "version")]
+    _version: u32,
+    committee_file: String,
+    key_file: String,
+    data_dir: Option<String>,
+    listen: Option<String>,
+    client_listen: Option<String>,
+    http_listen: Option<String>,
+    fsync: Option<bool>,
+    #[serde(default)]
+    tuning: Tuning,
+}
+
+/// Reads a node file, and the committee and key files that it names relative to itself.
+pub fn load_node(path: &Path) -> Result<NodeConfig, ConfigError> {
+    let text = Text::read(path, MAX_TOML_BYTES)?;
+    refuse_other_kind(&text, "node")?;
+    let file: NodeFile = text.versioned_toml(VERSION)?;
+    file.tuning.check().map_err(|problem| {
+        let setting = problem.split(' ').next().unwrap_or_default();
+        text.key_error(&format!("tuning.{setting}"), &problem)
+    })?;
+
+    let base = path.parent().unwrap_or(Path::new(""));
+    let data_dir = resolve(&text, base, "data_dir", file.data_dir.as_deref().unwrap_or("data"))?;
+    let committee_path = existing(&text, base, "committee_file", &file.committee_file)?;
+    let key_path = existing(&text, base, "key_file", &file.key_file)?;
+
+    let committee = Arc::new(load_committee(&committee_path)?);
+    let key = key::load(&key_path)?;
+    let public = public_key_text(&key.verifying_key());
+    let signer = Signer::new(key, committee).ok_or_else(|| {
+        let message = format!(
+            "no replica in {} has this key; name the right key file, or list public_key = \"{public}\" there",
+            committee_path.display()
+        );
+        text.key_error("key_file", message)
+    })?;
+
+    let member = &signer.committee().members()[signer.id().index()];
+    let listen = listener(&text, "listen", file.listen, &member.address)?;
+    let client_listen =
+        listener(&text, "client_listen", file.client_listen, &member.client_address)?;
+    // HTTP is TCP, so it can share a port number with QUIC.
+    let http_listen = listener(&text, "http_listen", file.http_listen, &member.client_address)?;
+    if listen == client_listen {
+        let message = format!("listen and client_listen are both {listen}; give each its own port");
+        return Err(text.key_error("client_listen", message).into());
+    }
+
+    let mut warnings = Vec::from_iter(key::exposure(&key_path));
+    for (name, socket, address) in [
+        ("listen", listen, &member.address),
+        ("client_listen", client_listen, &member.client_address),
+    ] {
+        if socket.ip().is_loopback() && !is_loopback(address) {
+            warnings.push(format!(
+                "others dial {address}, but {name} is {socket}, which only this machine can reach; \
+                 set {name} = \"0.0.0.0:{}\" in {}",
+                socket.port(),
+                path.display()
+            ));
+        }
+    }
+    let (fsync, tuning) = (file.fsync.unwrap_or(true), file.tuning);
+    Ok(NodeConfig { signer, data_dir, listen, client_listen, http_listen, fsync, tuning, warnings })
+}
+
+fn resolve(text: &Text, base: &Path, name: &str, value: &str) -> Result<PathBuf, TextError> {
+    let problem = if value.trim().is_empty() {
+        "is empty; give a path"
+    } else if value.starts_with("~/") || value.starts_with('$') {
+        "is not expanded as in a shell; give the full path, or one relative to this file"
+    } else if value.contains(char::is_control) {
+        "has a control character; put a path with backslashes in 'single quotes'"
+    } else {
+        return Ok(base.join(value));
+    };
+    Err(text.key_error(name, format!("{name} {problem}")))
+}
+
+fn existing(text: &Text, base: &Path, name: &str, value: &str) -> Result<PathBuf, TextError> {
+    let path = resolve(text, base, name, value)?;
+    let problem = match path.try_exists() {
+        // Naming the path would put a pasted secret in the logs.
+        Ok(false) if key::parse_hex(value).is_some() => {
+            "must be the path of a file, not a key".into()
+        }
+        Ok(false) => format!(
+            "names {}, which does not exist; paths are relative to this file",
+            path.display()
+        ),
+        _ => return Ok(path),
+    };
+    Err(text.key_error(name, format!("{name} {problem}")))
+}
+
+/// The address given, or else 127.0.0.1 and the port that the committee lists.
+fn listener(
+    text: &Text,
+    name: &str,
+    given: Option<String>,
+    listed: &str,
+) -> Result<SocketAddr, TextError> {
+    let socket = match given {
+        Some(given) => given.trim().parse().ok(),
+        None => port_of(listed).ok().map(|port| (Ipv4Addr::LOCALHOST, port).into()),
+    };
+    socket.ok_or_else(|| {
+        let form = "an IP address and a port, such as \"127.0.0.1:7000\" or \"0.0.0.0:7000\"";
+        text.key_error(name, format!("{name} must be {form}"))
+    })
+}
