@@ -22,9 +22,11 @@
 
 mod decode;
 mod error;
+mod rows;
 mod settings;
 mod text;
 
 pub use error::TextError;
+pub use rows::{MAX_ROWS_BYTES, Rows};
 pub use settings::MAX_TOML_BYTES;
 pub use text::Text;

@@ -107,7 +107,7 @@ fn reword(message: &str) -> String {
     }
 }
 
-fn nearest<'a>(typed: &str, known: &[&'a str]) -> Option<&'a str> {
+pub(crate) fn nearest<'a>(typed: &str, known: &[&'a str]) -> Option<&'a str> {
     let typed: String = typed.chars().take(64).collect::<String>().to_lowercase();
     let scored = known.iter().map(|&name| (strsim::jaro_winkler(&typed, name), name));
     scored
