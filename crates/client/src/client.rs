@@ -1,0 +1,59 @@
+//! The one-transaction-at-a-time interface to a whole committee.
+
+use flashorder_types::client::MAX_ITEMS;
+use flashorder_types::{Committee, Transaction};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::{Error, Fate, Pipeline};
+
+type Waiter = oneshot::Sender<Fate>;
+
+/// A [`Pipeline`] in a task of its own. Clones share it, calls made at the same time share frames,
+/// and dropping the last clone hangs up.
+///
+/// ```no_run
+/// # async fn example(committee: flashorder_types::Committee) -> Result<(), flashorder_client::Error> {
+/// use flashorder_client::{Client, Fate, expires_in};
+/// use flashorder_types::Transaction;
+///
+/// let client = Client::connect(&committee).await?;
+/// let order = Transaction::new("buy 5", expires_in(std::time::Duration::from_secs(10)));
+/// if let Fate::Committed { seq, .. } = client.submit(order).await {
+///     println!("ordered at position {seq}");
+/// }
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Client(mpsc::Sender<(Transaction, Waiter)>);
+
+impl Client {
+    /// Connects as [`Pipeline::connect`] does.
+    pub async fn connect(committee: &Committee) -> Result<Self, Error> {
+        let mut pipeline = Pipeline::connect(committee).await?;
+        let (sender, mut submissions) = mpsc::channel(MAX_ITEMS);
+        tokio::spawn(async move {
+            // A caller may have stopped waiting.
+            let tell = |waiter: Waiter, fate| waiter.send(fate).unwrap_or(());
+            let mut batch = Vec::new();
+            loop {
+                tokio::select! {
+                    count = submissions.recv_many(&mut batch, MAX_ITEMS) => match count {
+                        0 => break,
+                        _ => pipeline.submit(batch.drain(..), tell),
+                    },
+                    () = pipeline.advance(tell) => {}
+                }
+            }
+        });
+        Ok(Self(sender))
+    }
+
+    /// Sends a transaction to every replica, and waits for its fate: at the longest, until ten
+    /// seconds after it expires. Dropping the future does not withdraw the transaction.
+    pub async fn submit(&self, transaction: Transaction) -> Fate {
+        let (waiter, fate) = oneshot::channel();
+        // If the task's runtime has shut down, the waiter is dropped with the message.
+        let _ = self.0.send((transaction, waiter)).await;
+        fate.await.unwrap_or(Fate::Unknown)
+    }
+}

@@ -1,0 +1,56 @@
+//! Sends transactions to a FlashOrder committee and learns what became of them.
+//!
+//! - [`Client`] is the simple way: `client.submit(transaction).await`.
+//! - [`Pipeline`] is the same protocol in batches, with no future per transaction.
+//! - [`Connection`] talks to a single replica, and takes its word.
+//! - [`load`] generates traffic and measures it.
+//!
+//! # Protocol
+//!
+//! Every transaction goes to every replica, in the same order. A replica that is slow or away gets,
+//! still in order, whatever is unsettled when it can take more; the others never wait for it. A
+//! transaction's [`Fate`] is settled by the first of these:
+//!
+//! 1. f + 1 replicas give the same `Committed` or `Expired` verdict. Only a replica's first verdict
+//!    on something that it was sent counts.
+//! 2. Every connected replica has refused it, and no connection was lost while it was unanswered
+//!    there, so nobody can have taken it. Until then it goes again to those that said "busy".
+//! 3. It has been expired for ten seconds, and the client gives up.
+//!
+//! # Limits
+//!
+//! | what | limit | beyond it |
+//! |---|---|---|
+//! | unsettled transactions | 262,144 (fewer if sparse), with 256 MiB of payload | rejected as busy |
+//! | frames queued for one replica | 32 | that replica catches up later |
+//! | pause before sending again after "busy" | the transaction's age, from 25 to 800 ms | |
+//! | pause between dials | 50 ms, doubling to 1 s | |
+
+mod client;
+mod connection;
+mod error;
+mod frame;
+mod link;
+pub mod load;
+mod pipeline;
+mod tracker;
+
+use std::time::{Duration, SystemTime};
+
+use flashorder_types::Timestamp;
+
+pub use client::Client;
+pub use connection::Connection;
+pub use error::Error;
+pub use load::Rate;
+pub use pipeline::Pipeline;
+pub use tracker::Fate;
+
+/// The `expires_at` of a transaction that is to live for `lifetime` from now.
+pub fn expires_in(lifetime: Duration) -> u64 {
+    (now() + lifetime).millis()
+}
+
+fn now() -> Timestamp {
+    Timestamp(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}

@@ -1,0 +1,149 @@
+//! The load generator.
+//!
+//! At a fixed [`Rate`] the loop is open: transaction i is due at i / rate, what is due leaves every
+//! 1 to 2 ms in one frame, and latency runs from the due time, so a stall anywhere, even in the
+//! generator, shows in it. At [`Rate::Max`] the loop is closed: about 300 ms of work is kept
+//! outstanding, and latency runs from the actual send. [`Report`] defines each figure.
+
+mod pace;
+mod payloads;
+mod rate;
+mod report;
+
+use std::pin::pin;
+use std::time::Duration;
+
+use flashorder_types::{Committee, Limits, Transaction};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
+
+pub use payloads::Payloads;
+pub use rate::Rate;
+pub use report::{Latency, Progress, Report, Second};
+
+use self::pace::Pace;
+use self::report::Meter;
+use crate::{Error, Pipeline, expires_in};
+
+/// The timer rounds this up to between 1 and 2 ms.
+const SEND_PAUSE: Duration = Duration::from_millis(1);
+const SAMPLE_EVERY: Duration = Duration::from_millis(100);
+/// The most generated between two looks at the receipts.
+const MAX_BATCH: u64 = 16_384;
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(10);
+const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3_600);
+
+/// How to run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Options {
+    /// How fast to send.
+    pub rate: Rate,
+    /// How long to send for: at most a week.
+    pub duration: Duration,
+    /// How long each transaction lives. The default is 10 s, or half the committee's `max_lifetime`
+    /// if that is less.
+    pub lifetime: Option<Duration>,
+    /// How long to wait for stragglers after sending. The default is 5 s.
+    pub drain: Duration,
+    /// The most outstanding at [`Rate::Max`]. The default is 49,152, three quarters of the number
+    /// at which replicas say "busy" by default.
+    pub max_outstanding: usize,
+}
+
+impl Options {
+    /// Sends at `rate` for `duration`, with the defaults otherwise.
+    pub fn new(rate: Rate, duration: Duration) -> Self {
+        Self {
+            rate,
+            duration,
+            lifetime: None,
+            drain: Duration::from_secs(5),
+            max_outstanding: 49_152,
+        }
+    }
+
+    /// Checks, as [`run`] does, that these options suit a committee with these limits.
+    pub fn check(&self, limits: &Limits) -> Result<(), Error> {
+        self.rate.check().map_err(Error::Usage)?;
+        let shortest = Duration::from_millis(1);
+        for (name, value, min, max) in [
+            ("duration", self.duration, shortest, MAX_DURATION),
+            ("lifetime", self.lifetime(limits), shortest, limits.max_lifetime),
+            ("drain time", self.drain, Duration::ZERO, MAX_DURATION),
+        ] {
+            if !(min..=max).contains(&value) {
+                let problem = format!("the {name} must be from {min:?} to {max:?}, not {value:?}");
+                return Err(Error::Usage(problem));
+            }
+        }
+        match self.max_outstanding {
+            0 => Err(Error::Usage("max_outstanding must be at least 1".into())),
+            _ => Ok(()),
+        }
+    }
+
+    fn lifetime(&self, limits: &Limits) -> Duration {
+        self.lifetime.unwrap_or(DEFAULT_LIFETIME.min(limits.max_lifetime / 2))
+    }
+}
+
+/// Loads `committee`, calling `progress` ten times a second. If `cancel` resolves, the run ends at
+/// once and reports what is unsettled as pending.
+pub async fn run(
+    committee: &Committee,
+    options: &Options,
+    mut payloads: Payloads,
+    mut progress: impl FnMut(Progress),
+    cancel: impl Future<Output = ()>,
+) -> Result<Report, Error> {
+    options.check(committee.limits())?;
+    let Options { rate, duration, drain, max_outstanding, .. } = *options;
+    let lifetime = options.lifetime(committee.limits());
+    let (mut pace, mut meter) = (Pace::new(rate, max_outstanding), Meter::new());
+    let mut cancel = pin!(cancel);
+    let mut pipeline = tokio::select! {
+        pipeline = Pipeline::connect(committee) => pipeline?,
+        () = &mut cancel => return Ok(meter.finish(rate, Duration::ZERO, 0, true)),
+    };
+
+    let start = Instant::now();
+    let mut samples = interval_at(start + SAMPLE_EVERY, SAMPLE_EVERY);
+    samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    // Until sending is over it times the next batch, and then the end of the wait for stragglers.
+    let mut timer = pin!(sleep(Duration::ZERO));
+    let (mut draining, mut interrupted, mut sent_until) = (false, false, Duration::ZERO);
+    while !(interrupted || draining && pipeline.unsettled() == 0) {
+        // Read once for all the receipts that arrive together.
+        let mut arrival = None;
+        tokio::select! {
+            () = &mut cancel => interrupted = true,
+            () = pipeline.advance(|sent, fate| {
+                meter.settle(*arrival.get_or_insert_with(|| start.elapsed()), sent, fate);
+            }) => {}
+            _ = samples.tick() => {
+                let sample = meter.sample(start.elapsed(), draining);
+                pace.adapt(sample.current_tps, meter.fastest());
+                progress(sample);
+            }
+            () = &mut timer => {
+                if draining {
+                    break;
+                }
+                let now = start.elapsed();
+                sent_until = now.min(duration);
+                let first = meter.submitted;
+                let due = pace.due(sent_until, first, pipeline.unsettled());
+                let batch = payloads.take(due.min(MAX_BATCH) as usize);
+                meter.submit(now, batch.len() as u64);
+                let expires_at = expires_in(lifetime);
+                let batch = batch.zip(first..).map(|(payload, index)| {
+                    (Transaction::new(payload, expires_at), pace.start_of(index, now))
+                });
+                pipeline.submit(batch, |sent, fate| meter.settle(now, sent, fate));
+                draining = now >= duration;
+                timer.as_mut().reset(Instant::now() + if draining { drain } else { SEND_PAUSE });
+            }
+        }
+    }
+    Ok(meter.finish(rate, sent_until, pace.scheduled_before(sent_until), interrupted))
+}

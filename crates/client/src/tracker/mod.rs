@@ -1,0 +1,299 @@
+//! The client's side of the protocol, without I/O: what to send to whom, and when a transaction's
+//! fate is settled. The rules are in the crate's documentation.
+
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use flashorder_types::client::{Receipt, Refusal, Verdict};
+use flashorder_types::{Limits, MAX_REPLICAS, Outcome, Timestamp, Transaction};
+
+use self::table::Table;
+use crate::frame::Batch;
+
+const MAX_BYTES: usize = 256 << 20;
+const FIRST_RETRY: Duration = Duration::from_millis(25);
+const LONGEST_RETRY: Duration = Duration::from_millis(800);
+/// How long after its expiry a transaction may still get its verdicts.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Replicas, as one bit each.
+pub(crate) type Set = u128;
+const _: () = assert!(MAX_REPLICAS <= Set::BITS as usize);
+
+pub(crate) fn members(mut set: Set) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let replica = set.trailing_zeros() as usize;
+        set &= set.checked_sub(1)?;
+        Some(replica)
+    })
+}
+
+/// What became of a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fate {
+    /// f + 1 replicas executed it.
+    Committed {
+        /// Its position in the log.
+        seq: u64,
+        /// The application's answer.
+        outcome: Outcome,
+    },
+    /// f + 1 replicas say that it expired first, so it will never be executed.
+    Expired,
+    /// No replica admits to taking it. This is not final as the others are: a faulty replica can
+    /// refuse a transaction and still pass it on. Sending the same one again is safe.
+    Rejected(Refusal),
+    /// Too few replicas answered in time. It may be in the log.
+    Unknown,
+}
+
+/// An unsettled transaction.
+struct Slot<T> {
+    transaction: Transaction,
+    tag: T,
+    since: Timestamp,
+    /// Replicas that were sent it on their present connection, and owe an answer.
+    awaited: Set,
+    voted: Set,
+    /// Replicas whose latest word on their present connection is a refusal.
+    refused: Set,
+    /// A connection ended without an answer, so that replica may have passed it on.
+    stranded: bool,
+    /// The first verdict with its votes. Others need a liar, so only then is there an allocation.
+    first: Option<(Fate, u8)>,
+    others: Vec<(Fate, u8)>,
+    /// The majority's reason, if there is one, and its lead (the Boyer-Moore vote).
+    reason: (Refusal, u8),
+}
+
+impl<T> Slot<T> {
+    /// Gives the votes that `fate` now has.
+    fn vote(&mut self, fate: Fate) -> usize {
+        let first = self.first.get_or_insert((fate, 0));
+        match std::iter::once(first).chain(&mut self.others).find(|(other, _)| *other == fate) {
+            Some((_, votes)) => {
+                *votes += 1;
+                usize::from(*votes)
+            }
+            None => {
+                self.others.push((fate, 1));
+                1
+            }
+        }
+    }
+
+    fn note(&mut self, refusal: Refusal) {
+        self.reason = match self.reason {
+            (_, 0) => (refusal, 1),
+            (reason, lead) if reason == refusal => (reason, lead.saturating_add(1)),
+            (reason, lead) => (reason, lead - 1),
+        };
+    }
+
+    fn rejection(&self, connected: Set) -> Option<Fate> {
+        let nobody_took_it = self.voted == 0 && !self.stranded && connected & !self.refused == 0;
+        (nobody_took_it && self.refused != 0).then_some(Fate::Rejected(self.reason.0))
+    }
+}
+
+/// What one replica's present connection is still to be sent.
+#[derive(Clone, Default)]
+struct Backlog {
+    /// The first ticket that it has not had.
+    cursor: u64,
+    /// Tickets that it was too busy for, by when they are due again. Each is here at most once.
+    retries: BinaryHeap<Reverse<(Timestamp, u64)>>,
+}
+
+pub(crate) struct Tracker<T> {
+    slots: Table<Slot<T>>,
+    bytes: usize,
+    backlogs: Vec<Backlog>,
+    connected: Set,
+    needed: usize,
+    limits: Limits,
+}
+
+impl<T> Tracker<T> {
+    pub(crate) fn new(replicas: usize, faults: usize, limits: Limits) -> Self {
+        let backlogs = vec![Backlog::default(); replicas];
+        Self { slots: Table::new(), bytes: 0, backlogs, connected: 0, needed: faults + 1, limits }
+    }
+
+    pub(crate) fn unsettled(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// Takes a transaction, or gives its tag back with the reason.
+    pub(crate) fn add(
+        &mut self,
+        now: Timestamp,
+        transaction: Transaction,
+        tag: T,
+    ) -> Result<(), (T, Refusal)> {
+        let size = transaction.payload().len();
+        if size > self.limits.max_payload_bytes {
+            return Err((tag, Refusal::TooLarge));
+        }
+        if self.slots.is_full() || self.bytes + size > MAX_BYTES {
+            return Err((tag, Refusal::Busy));
+        }
+        self.bytes += size;
+        self.slots.push(Slot {
+            transaction,
+            tag,
+            since: now,
+            awaited: 0,
+            voted: 0,
+            refused: 0,
+            stranded: false,
+            first: None,
+            others: Vec::new(),
+            reason: (Refusal::Busy, 0),
+        });
+        Ok(())
+    }
+
+    pub(crate) fn link_up(&mut self, replica: usize) {
+        self.connected |= 1 << replica;
+        self.backlogs[replica] = Backlog::default();
+    }
+
+    pub(crate) fn link_down(&mut self, replica: usize, settled: &mut impl FnMut(T, Fate)) {
+        let bit: Set = 1 << replica;
+        self.connected &= !bit;
+        let connected = self.connected;
+        self.sweep(settled, |slot| {
+            slot.stranded |= slot.awaited & bit != 0;
+            slot.awaited &= !bit;
+            slot.refused &= !bit;
+            slot.rejection(connected)
+        });
+    }
+
+    /// Gives up on what has long expired.
+    pub(crate) fn give_up(&mut self, now: Timestamp, settled: &mut impl FnMut(T, Fate)) {
+        let longest = self.limits.max_lifetime + self.limits.max_clock_skew;
+        self.sweep(settled, |slot| {
+            let expiry = Timestamp::from_millis(slot.transaction.expires_at());
+            let expiry = expiry.clamp(slot.since, slot.since + longest);
+            (expiry + PATIENCE <= now).then_some(Fate::Unknown)
+        });
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        now: Timestamp,
+        replica: usize,
+        receipts: &[Receipt],
+        settled: &mut impl FnMut(T, Fate),
+    ) {
+        for receipt in receipts {
+            if let Some(fate) = self.count(now, replica, receipt) {
+                self.settle(receipt.ticket, fate, settled);
+            }
+        }
+    }
+
+    fn count(&mut self, now: Timestamp, replica: usize, receipt: &Receipt) -> Option<Fate> {
+        let bit: Set = 1 << replica;
+        let slot = self.slots.get_mut(receipt.ticket).filter(|slot| slot.awaited & bit != 0)?;
+        let fate = match receipt.verdict {
+            Verdict::Committed { seq, outcome } => Fate::Committed { seq, outcome },
+            Verdict::Expired => Fate::Expired,
+            Verdict::Refused(refusal) => {
+                slot.awaited &= !bit;
+                slot.refused |= bit;
+                slot.note(refusal);
+                let rejection = slot.rejection(self.connected);
+                if rejection.is_none() && refusal == Refusal::Busy {
+                    // Waiting as long again as it has waited doubles the pause each time.
+                    let due = now + now.since(slot.since).clamp(FIRST_RETRY, LONGEST_RETRY);
+                    self.backlogs[replica].retries.push(Reverse((due, receipt.ticket)));
+                }
+                return rejection;
+            }
+            _ => return None,
+        };
+        slot.awaited &= !bit;
+        slot.voted |= bit;
+        (slot.vote(fate) >= self.needed).then_some(fate)
+    }
+
+    fn sweep(
+        &mut self,
+        settled: &mut impl FnMut(T, Fate),
+        mut judge: impl FnMut(&mut Slot<T>) -> Option<Fate>,
+    ) {
+        let slots = self.slots.iter_from(0);
+        let fates: Vec<_> =
+            slots.filter_map(|(ticket, slot)| Some((ticket, judge(slot)?))).collect();
+        for (ticket, fate) in fates {
+            self.settle(ticket, fate, settled);
+        }
+    }
+
+    fn settle(&mut self, ticket: u64, fate: Fate, settled: &mut impl FnMut(T, Fate)) {
+        if let Some(slot) = self.slots.remove(ticket) {
+            self.bytes -= slot.transaction.payload().len();
+            settled(slot.tag, fate);
+        }
+    }
+
+    /// The next frame for some of the `ready` replicas, which must then be given it.
+    pub(crate) fn next_frame(&mut self, now: Timestamp, ready: Set) -> Option<(Set, Bytes)> {
+        members(ready).find_map(|replica| {
+            self.fresh(replica, ready).or_else(|| Some((1 << replica, self.retry(now, replica)?)))
+        })
+    }
+
+    /// Replicas that have come equally far share a frame. Normally that is all of them.
+    fn fresh(&mut self, replica: usize, ready: Set) -> Option<(Set, Bytes)> {
+        let (from, mut cursor) = (self.backlogs[replica].cursor, self.slots.end());
+        if from == cursor {
+            return None;
+        }
+        let abreast = members(ready).filter(|&other| self.backlogs[other].cursor == from);
+        let to = abreast.fold(0, |set: Set, other| set | 1 << other);
+        let mut batch = Batch::default();
+        for (ticket, slot) in self.slots.iter_from(from).filter(|(_, slot)| to & !slot.voted != 0) {
+            if batch.is_full() {
+                cursor = ticket;
+                break;
+            }
+            slot.awaited |= to & !slot.voted;
+            batch.push(ticket, slot.transaction.clone());
+        }
+        members(to).for_each(|other| self.backlogs[other].cursor = cursor);
+        Some((to, batch.encode()?))
+    }
+
+    fn retry(&mut self, now: Timestamp, replica: usize) -> Option<Bytes> {
+        let retries = &mut self.backlogs[replica].retries;
+        let mut tickets = Vec::new();
+        while let Some(&Reverse((_, ticket))) = retries.peek().filter(|next| next.0.0 <= now) {
+            retries.pop();
+            tickets.push(ticket);
+        }
+        tickets.sort_unstable();
+        let mut batch = Batch::default();
+        for ticket in tickets {
+            let Some(slot) = self.slots.get_mut(ticket) else { continue };
+            if batch.is_full() {
+                retries.push(Reverse((now, ticket)));
+                continue;
+            }
+            slot.refused &= !(1 << replica);
+            slot.awaited |= 1 << replica;
+            batch.push(ticket, slot.transaction.clone());
+        }
+        batch.encode()
+    }
+}
