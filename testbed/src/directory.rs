@@ -1,0 +1,77 @@
+//! Where a cluster keeps its files.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+
+use crate::Error;
+
+pub(crate) const REPORT: &str = "report.json";
+
+/// A directory that this process made, so that everything in it is its own to remove.
+#[derive(Debug)]
+pub(crate) enum Directory {
+    Temporary(TempDir),
+    Kept(PathBuf),
+}
+
+impl Directory {
+    pub(crate) fn new(out: Option<&Path>) -> Result<Self, Error> {
+        out.map_or_else(Self::temporary, Self::under)
+    }
+
+    /// On a real disk if there is one, since fsync costs nothing in memory.
+    fn temporary() -> Result<Self, Error> {
+        let make = |parent: &Path| {
+            let made = tempfile::Builder::new().prefix("flashorder-").tempdir_in(parent);
+            made.map(Self::Temporary).map_err(Error::io("create a directory in", parent))
+        };
+        let (usual, on_disk) = (std::env::temp_dir(), Path::new("/var/tmp"));
+        if is_in_memory(&usual) && !is_in_memory(on_disk) {
+            return make(on_disk).or_else(|_| make(&usual));
+        }
+        make(&usual)
+    }
+
+    /// Making `cluster` is the claim on `out`, so of two runs that start at once only one gets it.
+    fn under(out: &Path) -> Result<Self, Error> {
+        let out = std::path::absolute(out).map_err(|_| {
+            Error::Usage("the output directory's name is empty; give a path".into())
+        })?;
+        if out.join(REPORT).symlink_metadata().is_ok() {
+            return Err(Error::Occupied(out.join(REPORT)));
+        }
+        fs::create_dir_all(&out).map_err(Error::io("create the output directory", &out))?;
+        let path = out.join("cluster");
+        match fs::create_dir(&path) {
+            Ok(()) => Ok(Self::Kept(path)),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(Error::Occupied(path)),
+            Err(error) => Err(Error::io("create", &path)(error)),
+        }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        match self {
+            Self::Temporary(directory) => directory.path(),
+            Self::Kept(path) => path,
+        }
+    }
+
+    /// Removes it even if it was to be kept, so that the same place can be tried again.
+    pub(crate) fn discard(&self) {
+        // What cannot be removed is named by the next attempt to use the place.
+        let _ = fs::remove_dir_all(self.path());
+    }
+}
+
+/// Whether `path` is on tmpfs or ramfs. Only Linux says.
+pub(crate) fn is_in_memory(path: &Path) -> bool {
+    #[cfg(target_os = "linux")]
+    if let Ok(stats) = rustix::fs::statfs(path) {
+        return matches!(stats.f_type as u32, 0x0102_1994 | 0x8584_58f6);
+    }
+    let _ = path;
+    false
+}

@@ -1,0 +1,78 @@
+//! What to run.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use flashorder_client::{Rate, load};
+use flashorder_config::ConfigError;
+use flashorder_types::{CommitteeError, MAX_REPLICAS, Rules, Tuning};
+
+use crate::Error;
+
+/// What to run.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The `flashorder` executable.
+    pub binary: PathBuf,
+    /// The committee's size, engine, application and limits.
+    pub rules: Rules,
+    /// How long to send for. The default is 10 s.
+    pub duration: Duration,
+    /// How fast to send. The default is 20,000 tx/s for up to five replicas. Beyond that it falls
+    /// with the square of their number, as the work per transaction grows, down to 100 tx/s.
+    pub rate: Rate,
+    /// How many replicas to kill a third of the way in, the leader first. One must remain.
+    pub crash: usize,
+    /// Whether replicas wait for the disk before they send what they signed. The default is true.
+    pub fsync: bool,
+    /// Where to keep `report.json`, and under `cluster/` the configs, stores and logs. Without it
+    /// they go to a temporary directory, which is removed.
+    pub out: Option<PathBuf>,
+    /// Decides the workload's operations.
+    pub seed: u64,
+    /// Every replica's timers and admission limits.
+    pub tuning: Tuning,
+}
+
+impl Options {
+    /// The defaults for a cluster of `binary` under `rules`.
+    pub fn new(binary: PathBuf, rules: Rules) -> Self {
+        let nodes = rules.params.nodes.clamp(5, MAX_REPLICAS) as u64;
+        let hundreds = (200 * 25 / (nodes * nodes)).max(1);
+        Self {
+            binary,
+            rules,
+            duration: Duration::from_secs(10),
+            rate: Rate::PerSecond(hundreds * 100),
+            crash: 0,
+            fsync: true,
+            out: None,
+            seed: 0,
+            tuning: Tuning::default(),
+        }
+    }
+
+    pub(crate) fn load(&self) -> load::Options {
+        load::Options::new(self.rate, self.duration)
+    }
+
+    /// Refuses what it can before anything is created.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let nodes = self.rules.params.nodes;
+        let feasible = match nodes {
+            1..=MAX_REPLICAS => self.rules.params.check().map_err(CommitteeError::from),
+            _ => Err(CommitteeError::Size(nodes)),
+        };
+        feasible.map_err(ConfigError::from)?;
+        self.tuning.check().map_err(Error::Usage)?;
+        if self.crash >= nodes {
+            return Err(Error::Usage(format!(
+                "cannot crash {} of {nodes} replicas; one must remain, and this committee \
+                 tolerates the loss of {}",
+                self.crash, self.rules.params.faults
+            )));
+        }
+        Ok(self.load().check(&self.rules.limits)?)
+    }
+}

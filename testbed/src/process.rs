@@ -1,0 +1,154 @@
+//! One replica's process.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use flashorder_types::ReplicaId;
+use rustix::process::{Pid, Signal as Raw, kill_process};
+use serde::Serialize;
+
+use crate::Error;
+
+const TAIL_BYTES: u64 = 4_096;
+const TAIL_LINES: usize = 15;
+
+/// A signal for a replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Signal {
+    /// SIGINT.
+    Interrupt,
+    /// SIGTERM.
+    Terminate,
+    /// SIGSTOP.
+    Pause,
+    /// SIGCONT.
+    Resume,
+}
+
+/// A replica that ended without being asked to, or ended badly when it was.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Death {
+    /// Which replica.
+    pub replica: ReplicaId,
+    /// Its exit status, unless a signal ended it.
+    pub code: Option<i32>,
+    /// How it ended, in words.
+    pub status: String,
+    /// The last lines of its log.
+    pub log_tail: String,
+}
+
+impl fmt::Display for Death {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "replica {} died ({}); ", self.replica, self.status)?;
+        match self.log_tail.as_str() {
+            "" => write!(f, "it logged nothing"),
+            tail => write!(f, "its log ends:\n{tail}"),
+        }
+    }
+}
+
+/// A child that is killed and reaped when this is dropped.
+#[derive(Debug)]
+pub(crate) struct Process {
+    replica: ReplicaId,
+    /// Holds the writing end of the replica's standard input, which no other child inherits.
+    child: Child,
+    log: PathBuf,
+    /// Where this run's part of the log begins.
+    log_start: u64,
+    asked_to_stop: bool,
+}
+
+impl Process {
+    pub(crate) fn spawn(
+        replica: ReplicaId,
+        binary: &Path,
+        config: &Path,
+        log: PathBuf,
+    ) -> Result<Self, Error> {
+        let open = || {
+            let file = File::options().create(true).append(true).open(&log)?;
+            Ok((file.metadata()?.len(), file))
+        };
+        let (log_start, file) = open().map_err(Error::io("write", &log))?;
+        let child = Command::new(binary)
+            .args(["node", "--config"])
+            .arg(config)
+            .arg("--exit-with-stdin")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(file)
+            // Ctrl-C then reaches only the testbed, which still has questions for the replicas.
+            .process_group(0)
+            .spawn()
+            .map_err(Error::io("run", binary))?;
+        Ok(Self { replica, child, log, log_start, asked_to_stop: false })
+    }
+
+    /// Its process id, unless it has ended. Until it is reaped, here, the id cannot be reused.
+    pub(crate) fn pid(&mut self) -> Option<u32> {
+        matches!(self.child.try_wait(), Ok(None)).then(|| self.child.id())
+    }
+
+    /// Whether the signal was sent.
+    pub(crate) fn signal(&mut self, signal: Signal) -> bool {
+        let raw = match signal {
+            Signal::Interrupt => Raw::INT,
+            Signal::Terminate => Raw::TERM,
+            Signal::Pause => Raw::STOP,
+            Signal::Resume => Raw::CONT,
+        };
+        let sent = self.pid().is_some() && kill_process(Pid::from_child(&self.child), raw).is_ok();
+        self.asked_to_stop |= sent && matches!(signal, Signal::Interrupt | Signal::Terminate);
+        sent
+    }
+
+    pub(crate) fn death(&mut self) -> Option<Death> {
+        let status = self.child.try_wait().ok()??;
+        (!(self.asked_to_stop && status.success())).then(|| Death {
+            replica: self.replica,
+            code: status.code(),
+            status: status.to_string(),
+            log_tail: self.log_tail().unwrap_or_else(|error| format!("(unreadable: {error})")),
+        })
+    }
+
+    fn log_tail(&self) -> io::Result<String> {
+        let mut file = File::open(&self.log)?;
+        let start = file.metadata()?.len().saturating_sub(TAIL_BYTES).max(self.log_start);
+        file.seek(SeekFrom::Start(start))?;
+        let mut bytes = Vec::new();
+        file.take(TAIL_BYTES).read_to_end(&mut bytes)?;
+        let text = String::from_utf8_lossy(&bytes);
+        let lines: Vec<_> = text.lines().collect();
+        Ok(lines[lines.len().saturating_sub(TAIL_LINES)..].join("\n"))
+    }
+
+    /// In bytes: the most memory that it has had resident, or outside Linux what it has now.
+    pub(crate) fn peak_rss(&mut self) -> Option<u64> {
+        let pid = self.pid()?.to_string();
+        let kibibytes = if cfg!(target_os = "linux") {
+            let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+            status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.to_owned()
+        } else {
+            let output = Command::new("ps").args(["-o", "rss=", "-p", &pid]).output().ok()?;
+            String::from_utf8(output.stdout).ok()?
+        };
+        Some(kibibytes.split_whitespace().next()?.parse::<u64>().ok()? * 1_024)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Neither can fail for a child of ours, whether or not it has already ended.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,120 @@
+//! What a run tells its caller, while it goes and when it is over.
+
+use std::fmt;
+use std::time::Duration;
+
+use flashorder_client::load;
+use flashorder_types::ReplicaId;
+use serde::Serialize;
+
+use crate::Death;
+
+/// The part of a run that is under way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// The replicas are starting and connecting.
+    Starting,
+    /// Transactions are being sent.
+    Loading,
+    /// The last receipts are awaited.
+    Draining,
+    /// The replicas' logs and states are being compared.
+    Checking,
+    /// The replicas are shutting down.
+    Stopping,
+}
+
+impl fmt::Display for Phase {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Starting => "starting",
+            Self::Loading => "loading",
+            Self::Draining => "draining",
+            Self::Checking => "checking",
+            Self::Stopping => "stopping",
+        })
+    }
+}
+
+/// A run so far.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What is under way.
+    pub phase: Phase,
+    /// The time since the load began.
+    pub elapsed: Duration,
+    /// Transactions committed.
+    pub committed: u64,
+    /// Commits a second, over about the last second.
+    pub current_tps: f64,
+}
+
+/// A replica that the testbed killed.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Crash {
+    /// Which replica.
+    pub replica: ReplicaId,
+    /// When, in seconds since the load began.
+    pub at_s: f64,
+    /// Whether it had just been named as the leader.
+    pub leader: bool,
+}
+
+/// The result of a run.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The number of replicas.
+    pub nodes: usize,
+    /// How many of them may be faulty.
+    pub faults: usize,
+    /// The ordering engine.
+    pub engine: String,
+    /// The application.
+    pub application: String,
+    /// Whether replicas waited for the disk.
+    pub fsync: bool,
+    /// The workload's seed.
+    pub seed: u64,
+    /// What the client measured. In JSON these fields are at the top level.
+    #[serde(flatten)]
+    pub load: load::Report,
+    /// Whether all running replicas ended with the same log and state, holding at least as many
+    /// entries as were confirmed.
+    pub agreement: bool,
+    /// Why not, if not.
+    pub disagreement: Option<String>,
+    /// The length of the agreed log.
+    pub entries: Option<u64>,
+    /// The agreed digest of the log, in hexadecimal.
+    pub log_digest: Option<String>,
+    /// The agreed digest of the application's state, in hexadecimal.
+    pub state_digest: Option<String>,
+    /// The most memory that any one replica had resident, in millions of bytes.
+    pub peak_rss_mb: f64,
+    /// The replicas that the testbed killed.
+    pub crashes: Vec<Crash>,
+    /// The replicas that died by themselves.
+    pub deaths: Vec<Death>,
+    /// What a reader of these figures should know.
+    pub warnings: Vec<String>,
+}
+
+impl Report {
+    /// Why the run failed, if it did: a replica died, the replicas disagree, or nothing committed.
+    pub fn failure(&self) -> Option<String> {
+        let load::Report { committed, submitted, rejected, expired, pending, .. } = self.load;
+        let silence = (committed == 0).then(|| {
+            format!(
+                "no transaction committed: of {submitted} submitted, {rejected} were rejected, \
+                 {expired} expired and {pending} are pending"
+            )
+        });
+        let deaths = self.deaths.iter().map(Death::to_string);
+        let reasons: Vec<_> = deaths.chain(self.disagreement.clone()).chain(silence).collect();
+        (!reasons.is_empty()).then(|| reasons.join("\n"))
+    }
+}
