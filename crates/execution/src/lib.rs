@@ -2,6 +2,7 @@
 //! ordered windows and answers clients.
 
 mod application;
+pub mod executor;
 mod log;
 pub mod smallbank;
 

@@ -8,7 +8,7 @@ use ed25519_dalek::VerifyingKey;
 use flashorder_ordering::{Infeasible, Params};
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Ed25519, GRACE_SECONDS, Hasher, Kind, ReplicaId, Scheme, Signature};
+use crate::{Digest, Ed25519, GRACE, Hasher, Kind, ReplicaId, Scheme, Signature};
 
 /// The largest committee.
 pub const MAX_REPLICAS: usize = 128;
@@ -93,10 +93,9 @@ impl Limits {
             Err(CommitteeError::Limit { name, value, min, max, unit })
         };
         let window = flashorder_ordering::MAX_WINDOW as u128;
-        let skew = u128::from(GRACE_SECONDS) * 1_000;
         within("max_payload_bytes", self.max_payload_bytes as u128, 1, 256 << 10, "")?;
         within("max_lifetime", self.max_lifetime.as_millis(), 1_000, 600_000, "ms")?;
-        within("max_clock_skew", self.max_clock_skew.as_millis(), 10, skew, "ms")?;
+        within("max_clock_skew", self.max_clock_skew.as_millis(), 10, GRACE.as_millis(), "ms")?;
         within("max_window", self.max_window as u128, 1, window, "")?;
         within("max_unready", self.max_unready as u128, 1_024, 1 << 22, "")
     }

@@ -108,6 +108,11 @@ impl Signer {
         self.id
     }
 
+    /// Its key, for authenticating connections.
+    pub fn key(&self) -> &SigningKey {
+        &self.key
+    }
+
     /// Its committee.
     pub fn committee(&self) -> &Arc<Committee> {
         &self.committee

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -9,7 +10,7 @@ use crate::{Timestamp, TxId};
 
 /// How long past its expiry an id is remembered, so that a client which asks late, or whose clock
 /// is behind, still learns what became of its transaction.
-pub const GRACE_SECONDS: u64 = 5;
+pub const GRACE: Duration = Duration::from_secs(5);
 
 /// A map from ids, with a hash table for each second of expiry.
 ///

@@ -5,6 +5,7 @@ pub mod client;
 pub mod codec;
 pub mod machine;
 pub mod messages;
+pub mod pipeline;
 pub mod storage;
 
 mod committee;
@@ -21,9 +22,9 @@ pub use committee::{Committee, CommitteeError, Component, Limits, MAX_REPLICAS, 
 pub use crypto::{Ed25519, Kind, Scheme, Signature, Signer};
 pub use digest::{Digest, Hasher};
 pub use ed25519_dalek::{SigningKey, VerifyingKey};
-pub use expiring::{ExpiringMap, GRACE_SECONDS};
+pub use expiring::{ExpiringMap, GRACE};
 pub use ids::{ClientId, Cut, Height, ReplicaId, Round, View};
 pub use log::{Entry, LogWindow, Outcome};
-pub use time::{Backoff, Timestamp};
+pub use time::{Backoff, Timestamp, earliest};
 pub use transaction::{Transaction, TxId};
 pub use tuning::Tuning;

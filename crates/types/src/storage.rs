@@ -21,7 +21,7 @@ pub enum Table {
     Certificates = 3,
     /// Committed blocks by height, as messages.
     Blocks = 4,
-    /// Blocks voted for and not yet committed, by view.
+    /// Blocks voted for and not yet certified, by view.
     Candidates = 5,
     /// For each author, the newest header that this replica signed.
     HeaderVotes = 6,
@@ -31,8 +31,8 @@ pub enum Table {
     Safety = 8,
     /// Bodies that this replica has logged and that no certificate covers yet.
     Inbox = 9,
-    /// How far committed blocks have been handed to ordering.
-    Delivered = 10,
+    /// Blocks certified and not yet committed, by view, as messages.
+    Certified = 10,
     /// Executed windows, by the position of their last entry.
     Log = 11,
 }

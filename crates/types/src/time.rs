@@ -47,6 +47,11 @@ impl Add<Duration> for Timestamp {
     }
 }
 
+/// The earliest of the deadlines that are set.
+pub fn earliest(deadlines: impl IntoIterator<Item = Option<Timestamp>>) -> Option<Timestamp> {
+    deadlines.into_iter().flatten().min()
+}
+
 fn micros(span: Duration) -> u64 {
     u64::try_from(span.as_micros()).unwrap_or(u64::MAX)
 }

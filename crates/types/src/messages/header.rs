@@ -5,12 +5,12 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Invalid, PART_WINDOW, Part, PartKind, Run, Signatures, Verified, Verify, require, require_cut,
+    Invalid, PART_WINDOW, PartKind, Run, Signatures, Verified, Verify, require, require_cut,
     require_member, require_signed,
 };
 use crate::codec::at_most;
 use crate::storage::Key;
-use crate::{Committee, Cut, Digest, Height, Kind, ReplicaId, Round, Signature, Signer, Timestamp};
+use crate::{Committee, Cut, Digest, Kind, ReplicaId, Round, Signature, Signer};
 
 /// The next parts of one of an author's chains.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -171,17 +171,4 @@ impl Verify for Certificate {
         self.header.check_shape(committee)?;
         self.signatures.check(Kind::Header, digest, committee)
     }
-}
-
-/// What one committed block adds: all that ordering ever sees.
-#[derive(Clone, Debug)]
-pub struct SubDag {
-    /// The block's height.
-    pub height: Height,
-    /// The block's time.
-    pub time: Timestamp,
-    /// Every certificate committed so far, these included.
-    pub cut: Cut,
-    /// The parts of the newly committed headers, by round and then by author.
-    pub parts: Vec<Verified<Part>>,
 }

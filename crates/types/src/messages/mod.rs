@@ -15,7 +15,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use block::{Bench, Block, BlockId, CertifiedBlock, Proposal, QuorumCertificate, Vote};
-pub use header::{Certificate, Header, HeaderVote, SignedHeader, Span, SubDag};
+pub use header::{Certificate, Header, HeaderVote, SignedHeader, Span};
 pub(crate) use part::packed_ids;
 pub use part::{
     Content, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_SEGMENT_IDS, Observations, PART_WINDOW,
@@ -211,10 +211,9 @@ pub trait Stored: Verify + Sized {
     /// The contents of `message`, if it is of this kind.
     fn unwrap(message: Message) -> Option<Arc<Self>>;
 
-    /// The stored message under `key`, which must be there.
-    fn load(disk: &dyn Disk, key: Key) -> Result<Verified<Self>, DiskError> {
-        let message = disk.load(key)?.ok_or_else(|| DiskError::damaged(key, "it is missing"))?;
-        open(key, message)
+    /// The stored message under `key`, if there is one.
+    fn load(disk: &dyn Disk, key: Key) -> Result<Option<Verified<Self>>, DiskError> {
+        disk.load(key)?.map(|message| open(key, message)).transpose()
     }
 
     /// The stored messages from `first` to the end of its run.

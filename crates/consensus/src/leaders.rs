@@ -1,0 +1,54 @@
+//! Who leads each view.
+//!
+//! After a certified block the lead passes round the ring, skipping those on that block's bench.
+//! After a failed view it goes by the view's number alone, because replicas may then hold different
+//! blocks. A leader whose view failed is benched by the next block, and stays there until its time
+//! is up and it has had a header committed, so a dead replica costs one timeout and no more.
+//!
+//! At most f are benched. The rest therefore include honest replicas side by side, which is what a
+//! commit needs. Safety does not depend on any of this.
+
+use flashorder_types::messages::{Bench, Block};
+use flashorder_types::{Cut, ReplicaId, View};
+
+/// The views that a first failure costs. It doubles with each strike.
+const PENALTY: u64 = 32;
+const MAX_STRIKES: u8 = 12;
+
+/// The leader of `view`, for a block that extends `parent`.
+pub fn leader(parent: &Block, view: View) -> ReplicaId {
+    let replicas = parent.bench.len();
+    let by_number = (view.0 % replicas as u64) as usize;
+    let mut ring = (1..=replicas).map(|step| (parent.author.index() + step) % replicas);
+    let next = ring.find(|&replica| parent.bench[replica].until == View(0));
+    ReplicaId(next.filter(|_| view == parent.view.next()).unwrap_or(by_number) as u16)
+}
+
+/// The bench of a block that extends `parent` in `view` and names `cut`.
+pub fn bench(parent: &Block, view: View, cut: &Cut, faults: usize) -> Vec<Bench> {
+    let mut bench = parent.bench.clone();
+    for (standing, (replica, count)) in bench.iter_mut().zip(cut.iter()) {
+        standing.silent &= count == parent.cut[replica];
+        if !standing.silent && standing.until <= view {
+            standing.until = View(0);
+        }
+    }
+    // Strikes fade slowly, so that failing now and then is not free.
+    if view.0.is_multiple_of(PENALTY << MAX_STRIKES) {
+        bench.iter_mut().for_each(|standing| standing.strikes /= 2);
+    }
+    // One lap of the ring has blamed everyone, so longer gaps need not be walked.
+    for failed in (parent.view.next().0..view.0).take(bench.len() + 1) {
+        let standing = &mut bench[leader(parent, View(failed)).index()];
+        standing.until = View(view.0.saturating_add(PENALTY << standing.strikes.min(MAX_STRIKES)));
+        standing.strikes = standing.strikes.saturating_add(1).min(MAX_STRIKES);
+        standing.silent = true;
+    }
+    let mut benched: Vec<_> = bench.iter_mut().filter(|it| it.until != View(0)).collect();
+    benched.sort_by_key(|standing| (standing.silent, standing.until));
+    let excess = benched.len().saturating_sub(faults);
+    for standing in benched.into_iter().take(excess) {
+        (standing.until, standing.silent) = (View(0), false);
+    }
+    bench
+}

@@ -1,0 +1,285 @@
+//! Two-chain HotStuff (Jolteon) over the mempool's certificates, as an I/O-free state machine.
+//!
+//! # Rules
+//!
+//! - **Views.** A replica is in the view after the newest for which it holds a quorum certificate
+//!   or a timeout certificate.
+//! - **Voting.** It votes at most once in a view, and not after timing out in it. The block must
+//!   extend the certificate of the view before or, after a timeout certificate, one at least as new
+//!   as any that the timeouts report. The vote and that certificate are on disk before it leaves.
+//! - **Commit.** A block is committed, with its ancestors and after them, when a child of it from
+//!   the very next view is certified.
+//! - **Timeouts.** A replica with work to do gives up on a view after a delay that doubles while
+//!   nothing commits. It also joins any f + 1 that have.
+//!
+//! # Departures from Jolteon
+//!
+//! - Votes go to everyone, not just to the next leader. That commits one message delay sooner, and
+//!   a failed view is then its own leader's fault alone.
+//! - A leader's signature on its proposal is its vote.
+//! - A block names certificates by position, and a voter must hold them.
+//! - Leaders that fail are skipped; see [`leaders`].
+//! - No one proposes or runs a timer while every certificate is committed.
+
+pub mod leaders;
+mod recovery;
+mod tally;
+mod tree;
+mod voting;
+
+use flashorder_types::machine::{Effects, Machine, Recipient};
+use flashorder_types::messages::{
+    CertifiedBlock, Fetch, Message, Progress, Proposal, QuorumCertificate, Run, Timeout,
+    TimeoutCertificate, Verified, Vote,
+};
+use flashorder_types::{
+    Backoff, Cut, Height, ReplicaId, Signer, Timestamp, Tuning, View, earliest,
+};
+use serde::{Deserialize, Serialize};
+
+use tally::Tally;
+use tree::{BLOCK_WINDOW, Tree};
+
+/// What consensus is told.
+#[derive(Debug)]
+pub enum Input {
+    /// A leader's block.
+    Proposal(Verified<Proposal>),
+    /// A vote: a peer's, or our own once it is durable.
+    Vote(Verified<Vote>),
+    /// A timeout: a peer's, or our own once it is durable.
+    Timeout(Verified<Timeout>),
+    /// A peer's newest certificates.
+    Progress(Verified<Progress>),
+    /// A peer wants the blocks from this height up to this certified one.
+    FetchBlocks(ReplicaId, Height, Verified<QuorumCertificate>),
+    /// A block that we asked for.
+    Block(Verified<CertifiedBlock>),
+    /// Every mempool certificate that this replica holds.
+    Tips(Cut),
+    /// The block at this height has been handed to ordering.
+    Delivered(Height),
+    /// A peer has connected.
+    LinkUp(ReplicaId),
+}
+
+/// What consensus tells other stages.
+#[derive(Debug)]
+pub enum Output {
+    /// The next committed block.
+    Commit(Verified<CertifiedBlock>),
+    /// A leader names mempool certificates that we lack.
+    Lacking(ReplicaId, Cut),
+    /// Send a peer these committed blocks from the store.
+    Serve(ReplicaId, Fetch),
+    /// Our vote is durable, so it counts.
+    Voted(Verified<Vote>),
+    /// Our timeout is durable, so it counts.
+    TimedOut(Verified<Timeout>),
+    /// The view we are in, and its leader if we know it yet.
+    View(View, Option<ReplicaId>),
+}
+
+/// What must survive a crash for the voting rules to hold.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Safety {
+    /// The last view voted or timed out in.
+    closed: View,
+    progress: Progress,
+    /// Our last timeout, so that a view never gets a second, different one.
+    timeout: Option<Timeout>,
+}
+
+/// One replica's consensus state.
+#[derive(Debug)]
+pub struct Consensus {
+    signer: Signer,
+    tuning: Tuning,
+    safety: Safety,
+    tree: Tree,
+    tally: Tally,
+    /// Each author's newest proposal.
+    proposals: Vec<Option<Verified<Proposal>>>,
+    tips: Cut,
+    delivered: Height,
+    /// The view and leader last reported.
+    reported: (View, Option<ReplicaId>),
+    view_timer: Backoff,
+    /// When our clock will have caught up with a proposal's time.
+    reconsider: Option<Timestamp>,
+    fetch_timer: Backoff,
+    fetches: usize,
+    /// Announces our progress when it stops, in case the last votes did not reach everyone.
+    heartbeat: Backoff,
+}
+
+impl Consensus {
+    fn view(&self) -> View {
+        self.safety.progress.view()
+    }
+
+    fn on_certificate(&mut self, certificate: &QuorumCertificate) {
+        self.tree.add_certificate(certificate);
+        let progress = &mut self.safety.progress;
+        if certificate.block.view > progress.certified.block.view {
+            progress.certified = certificate.clone();
+            progress.timeouts.take_if(|timeouts| timeouts.view <= certificate.block.view);
+        }
+    }
+
+    /// The quorum certificate that `timeouts` reports must have been taken in first.
+    fn on_timeouts(&mut self, timeouts: Option<&TimeoutCertificate>) {
+        if timeouts.is_some_and(|timeouts| timeouts.view >= self.view()) {
+            self.safety.progress.timeouts = timeouts.cloned();
+        }
+    }
+
+    fn on_progress(&mut self, progress: &Progress) {
+        self.on_certificate(&progress.certified);
+        self.on_timeouts(progress.timeouts.as_ref());
+    }
+
+    fn on_proposal(&mut self, proposal: Verified<Proposal>) {
+        self.on_certificate(&proposal.parent);
+        self.on_timeouts(proposal.timeouts.as_ref());
+        self.on_vote(&proposal.vote());
+        let slot = &mut self.proposals[proposal.block.author.index()];
+        if slot.as_ref().is_none_or(|held| held.block.view < proposal.block.view) {
+            *slot = Some(proposal);
+        }
+    }
+
+    fn on_vote(&mut self, vote: &Vote) {
+        if vote.block.view > self.safety.progress.certified.block.view
+            && let Some(certificate) = self.tally.add_vote(vote)
+        {
+            self.on_certificate(&certificate);
+        }
+    }
+
+    fn on_timeout(&mut self, timeout: &Timeout, effects: &mut Effects<Output>) {
+        self.on_progress(&timeout.progress);
+        if timeout.progress.view() == self.view() {
+            let certificate = self.tally.add_timeout(timeout);
+            self.on_timeouts(certificate.as_ref());
+        } else if timeout.voter != self.signer.id() {
+            self.announce(Recipient::One(timeout.voter), effects);
+        }
+    }
+
+    fn announce(&self, to: Recipient, effects: &mut Effects<Output>) {
+        effects.send(to, &Message::Progress(self.safety.progress.clone().into()));
+    }
+
+    fn serve(&self, peer: ReplicaId, from: Height, effects: &mut Effects<Output>) {
+        let stored = self.tree.committed().height.next().0.saturating_sub(from.0);
+        if stored > 0 {
+            let fetch = Fetch { run: Run::Blocks, from: from.0, count: stored.min(BLOCK_WINDOW) };
+            effects.emit(Output::Serve(peer, fetch));
+        }
+        if stored < BLOCK_WINDOW {
+            for block in self.tree.uncommitted_from(from) {
+                effects.send(Recipient::One(peer), &Message::Block(block.share()));
+            }
+        }
+    }
+
+    /// Does everything that the last input or the time has made possible.
+    fn settle(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        let limit = Height(self.delivered.0 + BLOCK_WINDOW);
+        self.tree.settle(self.proposals.iter().flatten().map(|held| &held.block), limit, effects);
+
+        let position = (self.view(), self.leader());
+        if position.0 != self.reported.0 {
+            // Two views separate the commit from the view in a run without failures, and the first
+            // failure is more often a dead leader than a slow network.
+            let failures = position.0.0.saturating_sub(self.tree.committed().view.0 + 3).min(6);
+            self.view_timer = Backoff::new(self.tuning.view_timeout * (1 << failures), 2);
+            self.heartbeat.restart(now);
+        }
+        if position != self.reported {
+            self.reported = position;
+            effects.emit(Output::View(position.0, position.1));
+        }
+
+        self.propose(now, effects);
+        self.vote(now, effects);
+
+        let joined = self.tally.timeouts_in(self.view()) > self.signer.committee().faults();
+        self.view_timer.run_while(joined || self.has_work(), now);
+        if self.view_timer.fire(now) || (joined && self.own_timeout().is_none()) {
+            self.time_out(effects);
+        }
+        if self.heartbeat.fire(now) {
+            self.announce(Recipient::Others, effects);
+        }
+        self.fetch(limit, now, effects);
+    }
+
+    fn fetch(&mut self, limit: Height, now: Timestamp, effects: &mut Effects<Output>) {
+        let certified = &self.safety.progress.certified;
+        let committed = self.tree.committed().height;
+        let behind = !self.tree.is_connected(&certified.block) && committed < limit;
+        self.fetch_timer.run_while(behind, now);
+        if !self.fetch_timer.fire(now) {
+            return;
+        }
+        let (me, replicas) = (self.signer.id().index(), self.signer.committee().size());
+        let Some(turn) = self.fetches.checked_rem(replicas - 1) else { return };
+        // Blocks that we hold above the commit may be a dead fork, so alternate passes ignore them.
+        let afresh = (self.fetches / (replicas - 1)).is_multiple_of(2);
+        let from = if afresh { committed } else { self.tree.connected_height() }.next();
+        let peer = ReplicaId(((me + 1 + turn) % replicas) as u16);
+        effects.send(Recipient::One(peer), &Message::FetchBlocks(from, certified.clone().into()));
+        self.fetches += 1;
+    }
+}
+
+impl Machine for Consensus {
+    type Input = Input;
+    type Output = Output;
+
+    fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
+        let mut request = None;
+        match input {
+            Input::Proposal(proposal) => {
+                if !self.tips.covers(&proposal.block.cut) {
+                    effects
+                        .emit(Output::Lacking(proposal.block.author, proposal.block.cut.clone()));
+                }
+                self.on_proposal(proposal);
+            }
+            Input::Vote(vote) => self.on_vote(&vote),
+            Input::Timeout(timeout) => self.on_timeout(&timeout, effects),
+            Input::Progress(progress) => self.on_progress(&progress),
+            Input::FetchBlocks(peer, from, certificate) => {
+                // We may have voted for the block and never seen this certificate.
+                self.on_certificate(&certificate);
+                request = Some((peer, from));
+            }
+            Input::Block(block) => {
+                self.on_certificate(&block.certificate());
+                self.tree.add_certified(block, effects);
+            }
+            Input::Tips(tips) => self.tips = tips,
+            Input::Delivered(height) => self.delivered = height,
+            Input::LinkUp(peer) => {
+                self.announce(Recipient::One(peer), effects);
+                self.repeat_timeout(Recipient::One(peer), effects);
+            }
+        }
+        self.settle(now, effects);
+        if let Some((peer, from)) = request {
+            self.serve(peer, from, effects);
+        }
+    }
+
+    fn deadline(&self) -> Option<Timestamp> {
+        let timers = [&self.view_timer, &self.fetch_timer, &self.heartbeat].map(Backoff::due);
+        earliest(timers.into_iter().chain([self.reconsider]))
+    }
+
+    fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        self.settle(now, effects);
+    }
+}

@@ -1,0 +1,60 @@
+//! Starting consensus from the store.
+
+use flashorder_types::machine::Effects;
+use flashorder_types::messages::{CertifiedBlock, Stored, Verified};
+use flashorder_types::storage::{Disk, DiskError, Table};
+use flashorder_types::{Backoff, Cut, Signer, Tuning, View};
+
+use crate::tally::Tally;
+use crate::tree::Tree;
+use crate::{Consensus, Output, Safety};
+
+impl Consensus {
+    /// Starts after `delivered`, and commits again whatever `disk` holds as committed beyond it.
+    pub fn recover(
+        signer: Signer,
+        tuning: Tuning,
+        disk: &dyn Disk,
+        delivered: &CertifiedBlock,
+        effects: &mut Effects<Output>,
+    ) -> Result<Self, DiskError> {
+        let mut committed = delivered.clone();
+        let height = delivered.block.height();
+        for stored in CertifiedBlock::load_from(disk, Table::Blocks.at(height.next().0)) {
+            let stored = stored?;
+            if stored.block.parent != committed.block.id() {
+                let key = Table::Blocks.at(stored.block.height().0);
+                return Err(DiskError::damaged(key, "its parent is missing"));
+            }
+            committed = CertifiedBlock::clone(&stored);
+            effects.emit(Output::Commit(stored));
+        }
+
+        let replicas = signer.committee().size();
+        let mut consensus = Self {
+            safety: disk.load::<Safety>(Table::Safety.only())?.unwrap_or_default(),
+            tree: Tree::recover(committed.block.clone(), disk)?,
+            tally: Tally::new(signer.committee()),
+            proposals: vec![None; replicas],
+            tips: Cut::empty(replicas),
+            delivered: height,
+            reported: (View(0), None),
+            view_timer: Backoff::new(tuning.view_timeout, 0),
+            reconsider: None,
+            fetch_timer: Backoff::new(tuning.fetch_delay, 0),
+            fetches: 0,
+            heartbeat: Backoff::new(3 * tuning.fetch_delay, 5),
+            signer,
+            tuning,
+        };
+        let stored = consensus.safety.progress.certified.clone();
+        let newest = consensus.tree.newest_certificate();
+        for certificate in [stored, committed.certificate()].into_iter().chain(newest) {
+            consensus.on_certificate(&certificate);
+        }
+        if let Some(timeout) = consensus.own_timeout() {
+            effects.emit(Output::TimedOut(Verified::trusted(timeout.clone())));
+        }
+        Ok(consensus)
+    }
+}

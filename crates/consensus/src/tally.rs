@@ -1,0 +1,73 @@
+//! Counting votes and timeouts.
+//!
+//! Each replica has one slot for each, holding its first for the newest view that it has spoken in.
+//! So nobody is counted twice, and a liar can crowd out only itself.
+
+use flashorder_types::messages::{
+    BlockId, QuorumCertificate, Signatures, Timeout, TimeoutCertificate, Vote,
+};
+use flashorder_types::{Committee, ReplicaId, Signature, View};
+
+#[derive(Clone, Copy, Debug)]
+struct Report {
+    view: View,
+    certified: View,
+    signature: Signature,
+}
+
+#[derive(Debug)]
+pub(crate) struct Tally {
+    quorum: usize,
+    votes: Vec<Option<(BlockId, Signature)>>,
+    timeouts: Vec<Option<Report>>,
+}
+
+impl Tally {
+    pub(crate) fn new(committee: &Committee) -> Self {
+        let replicas = committee.size();
+        Self {
+            quorum: committee.quorum(),
+            votes: vec![None; replicas],
+            timeouts: vec![None; replicas],
+        }
+    }
+
+    /// Counts a vote, and returns a certificate if its block now has a quorum.
+    pub(crate) fn add_vote(&mut self, vote: &Vote) -> Option<QuorumCertificate> {
+        let slot = &mut self.votes[vote.voter.index()];
+        if slot.is_some_and(|(block, _)| block.view >= vote.block.view) {
+            return None;
+        }
+        *slot = Some((vote.block, vote.signature));
+        let agreeing = by_replica(&self.votes).filter(|(_, (block, _))| *block == vote.block);
+        let signatures =
+            self.quorum_of(agreeing.map(|(voter, (_, signature))| (voter, signature)))?;
+        Some(QuorumCertificate { block: vote.block, signatures: Signatures(signatures) })
+    }
+
+    /// Counts a timeout, and returns a certificate if its view now has a quorum.
+    pub(crate) fn add_timeout(&mut self, timeout: &Timeout) -> Option<TimeoutCertificate> {
+        let (view, certified) = (timeout.progress.view(), timeout.progress.certified.block.view);
+        let slot = &mut self.timeouts[timeout.voter.index()];
+        if slot.is_some_and(|report| report.view >= view) {
+            return None;
+        }
+        *slot = Some(Report { view, certified, signature: timeout.signature });
+        let agreeing = by_replica(&self.timeouts).filter(|(_, report)| report.view == view);
+        let reports =
+            self.quorum_of(agreeing.map(|(voter, it)| (voter, it.certified, it.signature)))?;
+        Some(TimeoutCertificate { view, reports })
+    }
+
+    pub(crate) fn timeouts_in(&self, view: View) -> usize {
+        self.timeouts.iter().flatten().filter(|report| report.view == view).count()
+    }
+
+    fn quorum_of<T>(&self, items: impl Iterator<Item = T>) -> Option<Vec<T>> {
+        Some(items.take(self.quorum).collect::<Vec<_>>()).filter(|items| items.len() == self.quorum)
+    }
+}
+
+fn by_replica<T: Copy>(slots: &[Option<T>]) -> impl Iterator<Item = (ReplicaId, T)> {
+    (0..).map(ReplicaId).zip(slots).filter_map(|(replica, slot)| Some((replica, (*slot)?)))
+}

@@ -1,0 +1,121 @@
+//! Everything that this replica signs: proposals, votes and timeouts.
+
+use std::time::Duration;
+
+use flashorder_types::machine::{Effects, Recipient};
+use flashorder_types::messages::{Block, Message, Proposal, Timeout, Verified, Vote};
+use flashorder_types::storage::Table;
+use flashorder_types::{ReplicaId, Timestamp};
+
+use crate::{Consensus, Output, leaders};
+
+impl Consensus {
+    /// The block of our newest quorum certificate, if we have it.
+    fn head(&self) -> Option<&Block> {
+        self.tree.get(&self.safety.progress.certified.block)
+    }
+
+    pub(crate) fn leader(&self) -> Option<ReplicaId> {
+        self.head().map(|head| leaders::leader(head, self.view()))
+    }
+
+    /// Whether another block is needed. It is not when the head adds nothing, and its certificate
+    /// alone shows anyone that all before it is committed.
+    pub(crate) fn has_work(&self) -> bool {
+        self.head().is_some_and(|head| {
+            let settled = head.height().0 == 0
+                || head.is_consecutive()
+                    && self.tree.get(&head.parent).is_none_or(|parent| parent.cut == head.cut);
+            !settled || !head.cut.covers(&self.tips)
+        })
+    }
+
+    pub(crate) fn propose(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        let (view, author) = (self.view(), self.signer.id());
+        if self.safety.closed >= view || self.leader() != Some(author) || !self.has_work() {
+            return;
+        }
+        let Some(head) = self.head() else { return };
+        let mut cut = head.cut.clone();
+        cut.merge(&self.tips);
+        let progress = self.safety.progress.clone();
+        let block = Block {
+            view,
+            author,
+            parent: progress.certified.block,
+            time: now.max(head.time + Duration::from_micros(1)),
+            bench: leaders::bench(head, view, &cut, self.signer.committee().faults()),
+            cut,
+        };
+        let signature = self.sign_vote(&block, effects).signature;
+        let proposal =
+            Proposal { block, parent: progress.certified, timeouts: progress.timeouts, signature };
+        effects.send_durable(Recipient::Others, &Message::Proposal(proposal.into()));
+    }
+
+    pub(crate) fn vote(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        self.reconsider = None;
+        let view = self.view();
+        if self.safety.closed >= view {
+            return;
+        }
+        // Verification has checked the rule on which parent a block may have.
+        let acceptable = |held: &&Verified<Proposal>| held.block.view == view && self.accepts(held);
+        let Some(proposal) = self.proposals.iter().flatten().find(acceptable).cloned() else {
+            return;
+        };
+        let earliest = proposal.block.time.before(self.signer.committee().limits().max_clock_skew);
+        if now < earliest {
+            self.reconsider = Some(earliest);
+            return;
+        }
+        let vote = self.sign_vote(&proposal.block, effects);
+        effects.send_durable(Recipient::Others, &Message::Vote(vote.share()));
+    }
+
+    fn accepts(&self, proposal: &Proposal) -> bool {
+        let block = &proposal.block;
+        let Some(parent) = self.tree.get(&block.parent) else { return false };
+        // What the parent names is held by those who voted for the parent.
+        let mut available = parent.cut.clone();
+        available.merge(&self.tips);
+        let faults = self.signer.committee().faults();
+        block.author == leaders::leader(parent, block.view)
+            && block.time > parent.time
+            && block.cut.covers(&parent.cut)
+            && available.covers(&block.cut)
+            && block.bench == leaders::bench(parent, block.view, &block.cut, faults)
+    }
+
+    fn sign_vote(&mut self, block: &Block, effects: &mut Effects<Output>) -> Verified<Vote> {
+        self.safety.closed = block.view;
+        self.tree.add_candidate(block.clone(), effects);
+        effects.put(Table::Safety.only(), &self.safety);
+        let vote = Vote::new(block.id(), &self.signer);
+        effects.emit_durable(Output::Voted(vote.clone()));
+        vote
+    }
+
+    /// Our timeout for the current view, if we have signed one.
+    pub(crate) fn own_timeout(&self) -> Option<&Timeout> {
+        self.safety.timeout.as_ref().filter(|timeout| timeout.progress.view() == self.view())
+    }
+
+    pub(crate) fn time_out(&mut self, effects: &mut Effects<Output>) {
+        if self.own_timeout().is_none() {
+            tracing::warn!(view = %self.view(), leader = ?self.leader().map(|leader| leader.0), "view timed out");
+            let timeout = Timeout::new(self.safety.progress.clone(), &self.signer);
+            self.safety.closed = self.view();
+            self.safety.timeout = Some(Timeout::clone(&timeout));
+            effects.put(Table::Safety.only(), &self.safety);
+            effects.emit_durable(Output::TimedOut(timeout));
+        }
+        self.repeat_timeout(Recipient::Others, effects);
+    }
+
+    pub(crate) fn repeat_timeout(&self, to: Recipient, effects: &mut Effects<Output>) {
+        if let Some(timeout) = self.own_timeout() {
+            effects.send_durable(to, &Message::Timeout(timeout.clone().into()));
+        }
+    }
+}

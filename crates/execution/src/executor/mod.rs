@@ -1,0 +1,147 @@
+//! The executor: applies ordered windows, extends the log, and answers clients.
+
+mod receipts;
+
+use std::time::Duration;
+
+use flashorder_types::client::{Executed, Receipt};
+use flashorder_types::machine::{Effects, Machine};
+use flashorder_types::pipeline::{Load, Ordered, Watch};
+use flashorder_types::storage::Table;
+use flashorder_types::{ClientId, Height, LogWindow, Timestamp, Tuning, earliest};
+
+use crate::Application;
+use receipts::Receipts;
+
+/// The least time between two blocks that are made only to move block time on.
+const TICK: Duration = Duration::from_millis(100);
+
+/// What the executor is told.
+#[derive(Debug)]
+pub enum Input {
+    /// What the next block released.
+    Ordered(Ordered),
+    /// A client wants receipts for these transactions.
+    Watch(Watch),
+    /// A client asks how far execution has come.
+    Status(ClientId),
+}
+
+/// What the executor tells other stages.
+#[derive(Debug)]
+pub enum Output {
+    /// Receipts for a client.
+    Receipts(ClientId, Vec<Receipt>),
+    /// The answer to [`Input::Status`].
+    Status(ClientId, Executed),
+    /// A block is done, and with it the bodies that it committed.
+    Executed(Height, Load),
+    /// When a block is next needed for something to expire, if at all.
+    WakeAt(Option<Timestamp>),
+}
+
+/// The execution stage's state.
+pub struct Executor {
+    application: Box<dyn Application>,
+    /// Its state digest is filled in only when someone asks.
+    executed: Executed,
+    time: Timestamp,
+    receipts: Receipts,
+    ordering_deadline: Option<Timestamp>,
+    wake_at: Option<Timestamp>,
+}
+
+impl Executor {
+    /// An executor before the first block.
+    pub fn new(application: Box<dyn Application>, tuning: &Tuning) -> Self {
+        Self {
+            application,
+            executed: Executed::default(),
+            time: Timestamp(0),
+            receipts: Receipts::new(tuning.max_in_flight.saturating_mul(4)),
+            ordering_deadline: None,
+            wake_at: None,
+        }
+    }
+
+    /// How far it has come, with the digests of its log and state.
+    pub fn executed(&self) -> Executed {
+        Executed { state_digest: self.application.digest(), ..self.executed.clone() }
+    }
+
+    /// Applies what one block released, and returns the log's new windows.
+    pub fn execute(&mut self, ordered: Ordered) -> Vec<LogWindow> {
+        let Ordered { height, time, windows, cut_cycle, deadline, .. } = ordered;
+        let executed = &mut self.executed;
+        (executed.height, self.time, self.ordering_deadline) = (height, time, deadline);
+        executed.cycle_cuts += u64::from(cut_cycle);
+        let mut log = Vec::with_capacity(windows.len());
+        for transactions in windows {
+            let payloads = transactions.iter().map(|transaction| transaction.payload());
+            let window = LogWindow {
+                number: executed.windows,
+                height,
+                time,
+                first_seq: executed.entries,
+                previous: executed.log_digest,
+                outcomes: payloads.map(|payload| self.application.apply(payload)).collect(),
+                transactions,
+            };
+            executed.windows += 1;
+            executed.entries = window.end_seq();
+            executed.log_digest = window.digest();
+            self.receipts.executed(&window);
+            log.push(window);
+        }
+        self.receipts.expire(time);
+        log
+    }
+
+    /// Expiry goes by block time, which stands still in an idle cluster unless someone asks.
+    fn ask_for_block(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        let due = earliest([self.ordering_deadline, self.receipts.next_expiry()]);
+        let due = due.map(|due| if due > now { due } else { now + TICK });
+        if due != self.wake_at {
+            self.wake_at = due;
+            effects.emit(Output::WakeAt(due));
+        }
+    }
+}
+
+impl Machine for Executor {
+    type Input = Input;
+    type Output = Output;
+
+    fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
+        match input {
+            Input::Ordered(ordered) => {
+                effects.emit(Output::Executed(ordered.height, ordered.committed));
+                for window in self.execute(ordered) {
+                    effects.put(Table::Log.at(window.end_seq() - 1), &window);
+                }
+                self.ask_for_block(now, effects);
+            }
+            Input::Watch(watch) => {
+                self.receipts.watch(watch, self.time);
+                // A wish that is overdue already must not be put off by each new submission.
+                if self.wake_at.is_none_or(|asked| asked > now + TICK) {
+                    self.ask_for_block(now, effects);
+                }
+            }
+            Input::Status(client) => effects.emit(Output::Status(client, self.executed())),
+        }
+        for (client, receipts) in self.receipts.take_ready() {
+            effects.emit(Output::Receipts(client, receipts));
+        }
+    }
+
+    fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        self.ask_for_block(now, effects);
+    }
+}
+
+impl std::fmt::Debug for Executor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Executor").field("executed", &self.executed).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,107 @@
+//! Who waits to hear about which transaction, and the recent outcomes for those who ask late.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+
+use flashorder_types::client::{Receipt, Refusal, Verdict};
+use flashorder_types::pipeline::{Watch, Watched};
+use flashorder_types::{ClientId, ExpiringMap, GRACE, LogWindow, Outcome, Timestamp, TxId};
+use smallvec::SmallVec;
+
+/// The most submissions that may wait on one transaction. More are told "busy".
+const MAX_WAITERS_EACH: usize = 64;
+
+#[derive(Debug)]
+struct Recent {
+    first_seq: u64,
+    outcomes: Vec<Outcome>,
+    forget_at: Timestamp,
+}
+
+#[derive(Debug)]
+pub(super) struct Receipts {
+    waiters: ExpiringMap<SmallVec<[(ClientId, u64); 1]>>,
+    /// How many more may wait.
+    room: usize,
+    recent: VecDeque<Recent>,
+    ready: BTreeMap<ClientId, Vec<Receipt>>,
+}
+
+impl Receipts {
+    pub(super) fn new(max_waiters: usize) -> Self {
+        let (waiters, recent, ready) = Default::default();
+        Self { waiters, room: max_waiters, recent, ready }
+    }
+
+    /// Answers what is decided by block `time`, and notes the rest.
+    pub(super) fn watch(&mut self, watch: Watch, time: Timestamp) {
+        for Watched { ticket, id, seq } in watch.items {
+            let committed = |seq| Some(Verdict::Committed { seq, outcome: self.outcome(seq)? });
+            let verdict = match seq.and_then(committed) {
+                Some(committed) => committed,
+                // It may have been executed and forgotten, so we cannot say that it never was.
+                None if id.expiry() + GRACE <= time => Verdict::Refused(Refusal::Expired),
+                None if id.expiry() <= time => Verdict::Expired,
+                None if self.wait(id, watch.client, ticket) => continue,
+                None => Verdict::Refused(Refusal::Busy),
+            };
+            self.ready.entry(watch.client).or_default().push(Receipt { ticket, verdict });
+        }
+    }
+
+    fn wait(&mut self, id: TxId, client: ClientId, ticket: u64) -> bool {
+        if self.room == 0 {
+            return false;
+        }
+        let waiters = self.waiters.entry(id).or_default();
+        if waiters.len() == MAX_WAITERS_EACH {
+            return false;
+        }
+        waiters.push((client, ticket));
+        self.room -= 1;
+        true
+    }
+
+    fn outcome(&self, seq: u64) -> Option<Outcome> {
+        let after = self.recent.partition_point(|window| window.first_seq <= seq);
+        let window = self.recent.get(after.checked_sub(1)?)?;
+        window.outcomes.get((seq - window.first_seq) as usize).copied()
+    }
+
+    pub(super) fn executed(&mut self, window: &LogWindow) {
+        let mut latest = Timestamp(0);
+        let entries = window.transactions.iter().zip(&window.outcomes);
+        for (seq, (transaction, &outcome)) in (window.first_seq..).zip(entries) {
+            latest = latest.max(transaction.id().expiry());
+            for (client, ticket) in self.waiters.remove(&transaction.id()).into_iter().flatten() {
+                self.answer(client, ticket, Verdict::Committed { seq, outcome });
+            }
+        }
+        let LogWindow { first_seq, outcomes, .. } = window;
+        let (first_seq, outcomes) = (*first_seq, outcomes.clone());
+        self.recent.push_back(Recent { first_seq, outcomes, forget_at: latest + GRACE });
+    }
+
+    /// Reports as expired whatever is still waited for when block `time` passes its expiry.
+    pub(super) fn expire(&mut self, time: Timestamp) {
+        let mut expired: Vec<_> = self.waiters.expire(time).flatten().collect();
+        expired.sort_unstable();
+        for (client, ticket) in expired {
+            self.answer(client, ticket, Verdict::Expired);
+        }
+        while self.recent.pop_front_if(|window| window.forget_at <= time).is_some() {}
+    }
+
+    fn answer(&mut self, client: ClientId, ticket: u64, verdict: Verdict) {
+        self.room += 1;
+        self.ready.entry(client).or_default().push(Receipt { ticket, verdict });
+    }
+
+    pub(super) fn next_expiry(&self) -> Option<Timestamp> {
+        self.waiters.next_expiry()
+    }
+
+    pub(super) fn take_ready(&mut self) -> BTreeMap<ClientId, Vec<Receipt>> {
+        mem::take(&mut self.ready)
+    }
+}

@@ -1,0 +1,202 @@
+//! The depot: everyone's undelivered batches and segments.
+//!
+//! It stores parts as they come, tells the primary when a header's are all there, fetches those
+//! that are not, and hands each committed block to ordering once it has all that the block adds.
+
+mod shelf;
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use flashorder_types::machine::{Effects, Machine};
+use flashorder_types::messages::{
+    Certificate, CertifiedBlock, Message, Part, PartKind, Run, SignedHeader, Stored, Verified,
+};
+use flashorder_types::pipeline::SubDag;
+use flashorder_types::storage::{Disk, DiskError};
+use flashorder_types::{Cut, Height, ReplicaId, Signer, Timestamp, Tuning, earliest};
+
+use crate::{Frontier, Source};
+use shelf::{Place, Shelf};
+
+/// The most blocks between delivery and the end of execution. Beyond it the windows stop moving,
+/// so a slow executor slows its replica's votes and never grows a queue.
+const MAX_UNEXECUTED: u64 = 16;
+
+/// What the depot is told.
+#[derive(Debug)]
+pub enum Input {
+    /// A part, and the peer that sent it.
+    Received(ReplicaId, Verified<Part>),
+    /// A part that this replica made and has stored.
+    Sealed(Verified<Part>),
+    /// Answer [`Output::Stored`] once this header's parts are stored.
+    Check(Verified<SignedHeader>),
+    /// A certificate, after all its ancestors.
+    Certified(Verified<Certificate>),
+    /// The next committed block.
+    Commit(Verified<CertifiedBlock>),
+    /// The block at this height has been executed.
+    Executed(Height),
+}
+
+/// What the depot tells other stages.
+#[derive(Debug)]
+pub enum Output {
+    /// All that this header names is stored.
+    Stored(Verified<SignedHeader>),
+    /// A peer's batch that no certificate is known to cover.
+    Batch(Verified<Part>),
+    /// A batch that a certificate covers. Each is reported once, before it is delivered.
+    Certified(Verified<Part>),
+    /// The next block's evidence, and all certificates delivered with it.
+    Deliver(SubDag, Cut),
+}
+
+/// The depot's state.
+#[derive(Debug)]
+pub struct Depot {
+    signer: Signer,
+    frontier: Frontier,
+    shelves: Vec<Shelf>,
+    /// Consensus bounds this: it stops committing when delivery falls behind.
+    blocks: VecDeque<Verified<CertifiedBlock>>,
+    executed: Height,
+}
+
+impl Depot {
+    /// Starts from `frontier`, which has been executed, and the parts in `disk` beyond it.
+    pub fn recover(
+        signer: Signer,
+        tuning: &Tuning,
+        disk: &dyn Disk,
+        frontier: Frontier,
+        effects: &mut Effects<Output>,
+    ) -> Result<Self, DiskError> {
+        let mut shelves = Vec::new();
+        for author in signer.committee().replicas() {
+            let mut shelf = Shelf::new(author, &frontier, tuning);
+            for kind in PartKind::BOTH {
+                let first = Run::Parts(kind, author).key(frontier.next(kind, author).start);
+                for part in Part::load_from(disk, first) {
+                    let part = part?;
+                    if kind == PartKind::Batch {
+                        effects.emit(Output::Batch(part.clone()));
+                    }
+                    shelf.put(part);
+                }
+            }
+            shelves.push(shelf);
+        }
+        Ok(Self { signer, executed: frontier.height(), frontier, shelves, blocks: VecDeque::new() })
+    }
+
+    fn on_received(
+        &mut self,
+        from: ReplicaId,
+        part: Verified<Part>,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        match self.shelves[part.author.index()].place_for(&part) {
+            Place::Unwanted => return,
+            Place::Certified => {}
+            Place::Free => {
+                if from != part.author || part.latest_expiry() > now + self.reach(part.kind()) {
+                    return;
+                }
+                if part.kind() == PartKind::Batch {
+                    effects.emit(Output::Batch(part.clone()));
+                }
+            }
+        }
+        effects.put(part.key(), &Message::Part(part.share()));
+        self.shelve(part, now, effects);
+    }
+
+    /// How far ahead an uncertified part's contents may expire. Without this a liar could fill
+    /// everyone's memory with ids that never expire. One refused for now is fetched again later.
+    fn reach(&self, kind: PartKind) -> Duration {
+        let limits = self.signer.committee().limits();
+        // A segment may log what its author saw in a batch from a replica still further ahead.
+        let clocks = if kind == PartKind::Batch { 1 } else { 2 };
+        limits.max_lifetime + clocks * limits.max_clock_skew + Duration::from_secs(1)
+    }
+
+    fn shelve(&mut self, part: Verified<Part>, now: Timestamp, effects: &mut Effects<Output>) {
+        let shelf = &mut self.shelves[part.author.index()];
+        shelf.put(part);
+        shelf.review(now, effects);
+    }
+
+    fn deliver(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        while self.frontier.height().0 < self.executed.0 + MAX_UNEXECUTED
+            && let Some(next) = self.blocks.front()
+            && let Ok(Some(sub_dag)) = self.frontier.advance(&next.block, self.shelves.as_slice())
+        {
+            self.blocks.pop_front();
+            effects.emit(Output::Deliver(sub_dag, self.frontier.cut()));
+            for shelf in &mut self.shelves {
+                shelf.drop_delivered(&self.frontier);
+                shelf.review(now, effects);
+            }
+        }
+    }
+}
+
+impl Source for [Shelf] {
+    type Error = Infallible;
+
+    fn certificate(
+        &self,
+        author: ReplicaId,
+        index: u64,
+    ) -> Result<Option<Verified<Certificate>>, Infallible> {
+        Ok(self[author.index()].certificate(index).cloned())
+    }
+
+    fn part(
+        &self,
+        kind: PartKind,
+        author: ReplicaId,
+        index: u64,
+    ) -> Result<Option<Verified<Part>>, Infallible> {
+        Ok(self[author.index()].part(kind, index).cloned())
+    }
+}
+
+impl Machine for Depot {
+    type Input = Input;
+    type Output = Output;
+
+    fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
+        match input {
+            Input::Received(from, part) => self.on_received(from, part, now, effects),
+            Input::Sealed(part) => self.shelve(part, now, effects),
+            Input::Check(signed) => {
+                let shelf = &mut self.shelves[signed.header.author.index()];
+                shelf.check(signed);
+                shelf.review(now, effects);
+            }
+            Input::Certified(certificate) => {
+                let shelf = &mut self.shelves[certificate.header.author.index()];
+                shelf.certify(certificate);
+                shelf.review(now, effects);
+            }
+            Input::Commit(block) => self.blocks.push_back(block),
+            Input::Executed(height) => self.executed = height,
+        }
+        self.deliver(now, effects);
+    }
+
+    fn deadline(&self) -> Option<Timestamp> {
+        earliest(self.shelves.iter().map(Shelf::deadline))
+    }
+
+    fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        for shelf in &mut self.shelves {
+            shelf.fetch(self.signer.id(), now, effects);
+        }
+    }
+}

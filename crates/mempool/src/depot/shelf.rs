@@ -1,0 +1,210 @@
+//! One author's undelivered parts and certificates.
+//!
+//! The first part to arrive for a position keeps it, since we may have voted on the strength of
+//! it. Only a certificate that names another can displace it.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use flashorder_types::machine::{Effects, Recipient};
+use flashorder_types::messages::{
+    Certificate, Fetch, Header, Message, PART_WINDOW, Part, PartKind, Run, SignedHeader, Verified,
+};
+use flashorder_types::{Backoff, Digest, ReplicaId, Timestamp, Tuning};
+
+use super::Output;
+use crate::Frontier;
+
+/// Whether there is room for a part.
+pub(super) enum Place {
+    /// It is held, delivered, beyond the window, or not the one for its position.
+    Unwanted,
+    /// A certificate names it.
+    Certified,
+    /// Nothing has its position yet.
+    Free,
+}
+
+#[derive(Debug, Default)]
+struct Row {
+    /// The first undelivered index.
+    start: u64,
+    /// The parts below this index are certified and held.
+    complete: u64,
+    /// What certificates name from `start` on.
+    named: VecDeque<Digest>,
+    parts: BTreeMap<u64, Verified<Part>>,
+}
+
+impl Row {
+    fn named_at(&self, index: u64) -> Option<Digest> {
+        self.named.get(usize::try_from(index.checked_sub(self.start)?).ok()?).copied()
+    }
+
+    fn window_end(&self) -> u64 {
+        self.start + PART_WINDOW
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Shelf {
+    author: ReplicaId,
+    rows: [Row; 2],
+    certificates: VecDeque<Verified<Certificate>>,
+    /// The header that waits for our vote.
+    ballot: Option<Verified<SignedHeader>>,
+    /// The first missing index of each kind. The timer runs for as long as these stay the same.
+    gaps: [Option<u64>; 2],
+    timer: Backoff,
+    /// Which signer to ask. It moves on only when one has failed to answer.
+    turn: usize,
+    asked: bool,
+}
+
+impl Shelf {
+    pub(super) fn new(author: ReplicaId, frontier: &Frontier, tuning: &Tuning) -> Self {
+        let row = |kind| {
+            let start = frontier.next(kind, author).start;
+            Row { start, complete: start, ..Row::default() }
+        };
+        Self {
+            author,
+            rows: PartKind::BOTH.map(row),
+            certificates: VecDeque::new(),
+            ballot: None,
+            gaps: [None; 2],
+            timer: Backoff::new(tuning.fetch_delay, 3),
+            turn: author.index(),
+            asked: false,
+        }
+    }
+
+    pub(super) fn part(&self, kind: PartKind, index: u64) -> Option<&Verified<Part>> {
+        self.rows[kind as usize].parts.get(&index)
+    }
+
+    pub(super) fn certificate(&self, index: u64) -> Option<&Verified<Certificate>> {
+        let first = self.certificates.front()?.header.index();
+        self.certificates.get(usize::try_from(index.checked_sub(first)?).ok()?)
+    }
+
+    pub(super) fn place_for(&self, part: &Verified<Part>) -> Place {
+        let row = &self.rows[part.kind() as usize];
+        if !(row.start..row.window_end()).contains(&part.index)
+            || row.parts.contains_key(&part.index)
+        {
+            return Place::Unwanted;
+        }
+        match row.named_at(part.index) {
+            Some(digest) if digest == part.digest() => Place::Certified,
+            Some(_) => Place::Unwanted,
+            None => Place::Free,
+        }
+    }
+
+    pub(super) fn put(&mut self, part: Verified<Part>) {
+        self.rows[part.kind() as usize].parts.insert(part.index, part);
+    }
+
+    pub(super) fn check(&mut self, signed: Verified<SignedHeader>) {
+        self.ballot = Some(signed);
+    }
+
+    pub(super) fn certify(&mut self, certificate: Verified<Certificate>) {
+        let header = &certificate.header;
+        self.ballot.take_if(|ballot| ballot.header.index() <= header.index());
+        for (row, span) in self.rows.iter_mut().zip(&header.spans) {
+            for (index, digest) in span.iter() {
+                row.named.push_back(digest);
+                if row.parts.get(&index).is_some_and(|held| held.digest() != digest) {
+                    row.parts.remove(&index);
+                }
+            }
+        }
+        self.certificates.push_back(certificate);
+    }
+
+    pub(super) fn drop_delivered(&mut self, frontier: &Frontier) {
+        let delivered = frontier.tips[self.author.index()].count;
+        while self.certificates.pop_front_if(|first| first.header.index() < delivered).is_some() {}
+        for (row, kind) in self.rows.iter_mut().zip(PartKind::BOTH) {
+            let start = frontier.next(kind, self.author).start;
+            row.named.drain(..(start - row.start) as usize);
+            row.parts = row.parts.split_off(&start);
+            row.start = start;
+        }
+    }
+
+    /// Reports what has become complete, and times what has not.
+    pub(super) fn review(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        for row in &mut self.rows {
+            while row.named_at(row.complete).is_some()
+                && let Some(part) = row.parts.get(&row.complete)
+            {
+                if part.kind() == PartKind::Batch {
+                    effects.emit(Output::Certified(part.clone()));
+                }
+                row.complete += 1;
+            }
+        }
+        if self.ballot.as_ref().is_some_and(|ballot| self.holds(&ballot.header)) {
+            self.ballot.take().into_iter().for_each(|ballot| effects.emit(Output::Stored(ballot)));
+        }
+        let gaps = PartKind::BOTH.map(|kind| self.missing(kind).next());
+        if gaps != self.gaps {
+            (self.gaps, self.asked) = (gaps, false);
+            self.timer.stop();
+            self.timer.run_while(gaps != [None; 2], now);
+        }
+    }
+
+    /// Whether we hold the very parts that `header` names, and they form a chain.
+    fn holds(&self, header: &Header) -> bool {
+        self.rows.iter().zip(&header.spans).all(|(row, span)| {
+            let mut previous = span.previous;
+            span.iter().all(|(index, digest)| {
+                let expected = (std::mem::replace(&mut previous, digest), digest);
+                row.parts.get(&index).is_some_and(|part| (part.previous, part.digest()) == expected)
+            })
+        })
+    }
+
+    /// The indices inside the window that a certificate or the ballot names and that we lack.
+    fn missing(&self, kind: PartKind) -> impl DoubleEndedIterator<Item = u64> + '_ {
+        let row = &self.rows[kind as usize];
+        let certified = row.start + row.named.len() as u64;
+        let proposed =
+            self.ballot.as_ref().map_or(0, |ballot| ballot.header.span(kind).indices().end);
+        let end = certified.max(proposed).min(row.window_end());
+        (row.complete..end).filter(|index| !row.parts.contains_key(index))
+    }
+
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
+        self.timer.due()
+    }
+
+    pub(super) fn fetch(&mut self, me: ReplicaId, now: Timestamp, effects: &mut Effects<Output>) {
+        if !self.timer.fire(now) {
+            return;
+        }
+        self.turn += usize::from(self.asked);
+        self.asked = true;
+        for kind in PartKind::BOTH {
+            let Some(from) = self.gaps[kind as usize] else { continue };
+            let last = self.missing(kind).next_back().unwrap_or(from);
+            let fetch = Fetch { run: Run::Parts(kind, self.author), from, count: last + 1 - from };
+            effects.send(Recipient::One(self.holder(kind, from, me)), &Message::Fetch(fetch));
+        }
+    }
+
+    /// Who to ask for a part: a signer of its certificate, or else its author.
+    fn holder(&self, kind: PartKind, index: u64, me: ReplicaId) -> ReplicaId {
+        let names = |certificate: &&Verified<Certificate>| {
+            certificate.header.span(kind).indices().contains(&index)
+        };
+        let signers = self.certificates.iter().find(names).and_then(|certificate| {
+            let others = certificate.signatures.signers().filter(|signer| *signer != me);
+            others.clone().nth(self.turn.checked_rem(others.count())?)
+        });
+        signers.unwrap_or(self.author)
+    }
+}

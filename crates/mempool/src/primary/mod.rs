@@ -1,0 +1,231 @@
+//! The primary: headers, votes and certificates.
+//!
+//! A replica votes for a header only if
+//! 1. it holds every parent, and n − f of them are from the round before or later;
+//! 2. the header's batches and segments begin exactly where its author's last header ended;
+//! 3. the depot has stored them all; and
+//! 4. it has signed no other header in that position, which is on disk before the vote leaves.
+//!
+//! So a certificate proves that its parts are available, and that its author has one log.
+
+mod dag;
+mod proposer;
+mod sync;
+
+use flashorder_types::machine::{Effects, Machine, Recipient};
+use flashorder_types::messages::{
+    Certificate, HeaderVote, Message, Part, Run, SignedHeader, Stored, Verified,
+};
+use flashorder_types::storage::{Disk, DiskError, Table};
+use flashorder_types::{Cut, ReplicaId, Round, Signer, Timestamp, Tuning, earliest};
+
+use crate::Frontier;
+use dag::{Dag, Fit};
+use proposer::Proposer;
+use sync::Sync;
+
+/// What the primary is told.
+#[derive(Debug)]
+pub enum Input {
+    /// A peer's header.
+    Header(Verified<SignedHeader>),
+    /// The depot has stored all that this header names.
+    Stored(Verified<SignedHeader>),
+    /// A vote for our header.
+    Vote(Verified<HeaderVote>),
+    /// A certificate, from anyone.
+    Certificate(Verified<Certificate>),
+    /// A peer says that it holds these certificates.
+    Claimed(ReplicaId, Cut),
+    /// These certificates exist, since a committed block names them.
+    Needed(Cut),
+    /// These certificates have been handed to ordering.
+    Delivered(Cut),
+    /// A part of ours, for the next header.
+    Sealed(Verified<Part>),
+    /// The worker has something for the next header.
+    Pending,
+    /// The worker and observer have sealed what they had.
+    Flushed,
+    /// A block is wanted at this time even without traffic. It replaces any earlier wish.
+    WakeAt(Option<Timestamp>),
+    /// A peer has connected.
+    LinkUp(ReplicaId),
+}
+
+/// What the primary tells other stages.
+#[derive(Debug)]
+pub enum Output {
+    /// Seal what is open, then answer [`Input::Flushed`].
+    Flush,
+    /// Answer [`Input::Stored`] once this header's parts are stored.
+    Check(Verified<SignedHeader>),
+    /// A certificate, after all its ancestors.
+    Certified(Verified<Certificate>),
+    /// Every certificate held.
+    Tips(Cut),
+    /// Our header for this round is durable, so our own vote counts.
+    Proposed(Round, Verified<HeaderVote>),
+}
+
+/// The primary's state.
+#[derive(Debug)]
+pub struct Primary {
+    signer: Signer,
+    dag: Dag,
+    proposer: Proposer,
+    sync: Sync,
+    /// For each author, its newest header if that waits for parents.
+    waiting: Vec<Option<Verified<SignedHeader>>>,
+    /// For each author, the newest header that we signed.
+    signed: Vec<Option<Verified<SignedHeader>>>,
+}
+
+impl Primary {
+    /// Starts from `frontier` and whatever `disk` holds beyond it.
+    pub fn recover(
+        signer: Signer,
+        tuning: &Tuning,
+        disk: &dyn Disk,
+        frontier: &Frontier,
+        effects: &mut Effects<Output>,
+    ) -> Result<Self, DiskError> {
+        let committee = signer.committee();
+        let mut dag = Dag::new(committee.quorum(), frontier);
+        for (author, count) in frontier.cut().iter() {
+            for stored in Certificate::load_from(disk, Run::Certificates(author).key(count)) {
+                dag.offer(stored?);
+            }
+        }
+        while let Some(certificate) = dag.link_next() {
+            effects.emit(Output::Certified(certificate));
+        }
+        effects.emit(Output::Tips(dag.tips()));
+        let signed = committee
+            .replicas()
+            .map(|author| SignedHeader::load(disk, Table::HeaderVotes.of(author, 0)))
+            .collect::<Result<_, _>>()?;
+        Ok(Self {
+            proposer: Proposer::recover(signer.clone(), tuning, disk, &dag, effects)?,
+            sync: Sync::new(&signer, tuning),
+            waiting: vec![None; committee.size()],
+            signed,
+            dag,
+            signer,
+        })
+    }
+
+    fn on_header(&mut self, signed: Verified<SignedHeader>, effects: &mut Effects<Output>) {
+        let header = &signed.header;
+        let author = header.author;
+        if author == self.signer.id() {
+            return;
+        }
+        match self.dag.fit(header) {
+            // Its author has lost the certificate, and will fetch it when it sees our tips.
+            Fit::Stale => self.sync.announce(Recipient::One(author), &self.dag, effects),
+            Fit::Early => {
+                self.sync.claim(author, &header.parents);
+                let slot = &mut self.waiting[author.index()];
+                if slot.as_ref().is_none_or(|held| held.header.index() <= header.index()) {
+                    *slot = Some(signed);
+                }
+            }
+            Fit::Broken(problem) => tracing::debug!(%author, problem, "refused a header"),
+            Fit::Next => {
+                self.proposer.saw_round(header.round);
+                effects.emit(Output::Check(signed));
+            }
+        }
+    }
+
+    fn vote(&mut self, signed: Verified<SignedHeader>, effects: &mut Effects<Output>) {
+        let (author, index) = (signed.header.author, signed.header.index());
+        if index != self.dag.tip(author).count {
+            return;
+        }
+        let last = &mut self.signed[author.index()];
+        match last.as_ref().filter(|last| last.header.index() >= index) {
+            Some(last) if last.digest() != signed.digest() => return,
+            Some(_) => {}
+            None => effects.put(Table::HeaderVotes.of(author, 0), &Message::Header(signed.share())),
+        }
+        let vote = HeaderVote::new(signed.digest(), &self.signer);
+        effects.send_durable(Recipient::One(author), &Message::HeaderVote(vote.into()));
+        *last = Some(signed);
+    }
+
+    fn on_certificate(
+        &mut self,
+        certificate: Verified<Certificate>,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        self.sync.need(&certificate.header.parents);
+        self.dag.offer(certificate);
+        let mut grown = false;
+        while let Some(certificate) = self.dag.link_next() {
+            grown = true;
+            self.proposer.saw_certificate(&certificate.header);
+            effects.put(certificate.key(), &Message::Certificate(certificate.share()));
+            effects.emit(Output::Certified(certificate));
+        }
+        if grown {
+            self.sync.grew(now);
+            effects.emit(Output::Tips(self.dag.tips()));
+            self.retry_waiting(effects);
+        }
+    }
+
+    fn retry_waiting(&mut self, effects: &mut Effects<Output>) {
+        for author in 0..self.waiting.len() {
+            let fits = |held: &mut Verified<SignedHeader>| self.dag.fit(&held.header) != Fit::Early;
+            if let Some(signed) = self.waiting[author].take_if(fits) {
+                self.on_header(signed, effects);
+            }
+        }
+    }
+}
+
+impl Machine for Primary {
+    type Input = Input;
+    type Output = Output;
+
+    fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
+        match input {
+            Input::Header(signed) => self.on_header(signed, effects),
+            Input::Stored(signed) => self.vote(signed, effects),
+            Input::Vote(vote) => {
+                if let Some(certificate) = self.proposer.on_vote(&vote) {
+                    effects.send(Recipient::Others, &Message::Certificate(certificate.share()));
+                    self.on_certificate(certificate, now, effects);
+                }
+            }
+            Input::Certificate(certificate) => self.on_certificate(certificate, now, effects),
+            Input::Claimed(peer, cut) => self.sync.claim(peer, &cut),
+            Input::Needed(cut) => self.sync.need(&cut),
+            Input::Delivered(cut) => {
+                self.dag.delivered(&cut);
+                self.retry_waiting(effects);
+            }
+            Input::Sealed(part) => self.proposer.add(&part),
+            Input::Pending => self.proposer.expect_payload(),
+            Input::Flushed => self.proposer.propose(&self.dag, now, effects),
+            Input::WakeAt(time) => self.proposer.wake_at(time),
+            Input::LinkUp(peer) => {
+                self.sync.announce(Recipient::One(peer), &self.dag, effects);
+                self.proposer.remind(peer, effects);
+            }
+        }
+        self.wake(now, effects);
+    }
+
+    fn deadline(&self) -> Option<Timestamp> {
+        earliest([self.proposer.deadline(&self.dag), self.sync.deadline()])
+    }
+
+    fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        self.proposer.wake(&self.dag, now, effects);
+        self.sync.wake(&self.dag, now, effects);
+    }
+}

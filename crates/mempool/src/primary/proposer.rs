@@ -1,0 +1,181 @@
+//! This replica's own chain of headers: when to propose, and collecting the votes.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use flashorder_types::machine::{Effects, Recipient};
+use flashorder_types::messages::{
+    Certificate, Header, HeaderVote, Message, PART_WINDOW, Part, PartKind, Run, Signatures,
+    SignedHeader, Span, Stored, Verified,
+};
+use flashorder_types::storage::{Disk, DiskError, Table};
+use flashorder_types::{Backoff, Digest, ReplicaId, Round, Signer, Timestamp, Tuning, earliest};
+
+use super::Output;
+use super::dag::Dag;
+
+/// The most parts of one kind in a header of ours. Well inside the window, so that a backlog does
+/// not have to wait for each header to be executed before the next gets votes.
+const MAX_SPAN: usize = PART_WINDOW as usize / 4;
+
+#[derive(Debug)]
+struct Ballot {
+    header: Verified<SignedHeader>,
+    votes: Signatures,
+}
+
+impl Ballot {
+    /// Starts collecting votes. Our own counts, like any other, only once it is durable.
+    fn open(header: Verified<SignedHeader>, effects: &mut Effects<Output>) -> Self {
+        let Header { author: voter, round, .. } = header.header;
+        let vote = HeaderVote { header: header.digest(), voter, signature: header.signature };
+        effects.emit_durable(Output::Proposed(round, Verified::trusted(vote)));
+        Self { header, votes: Signatures::default() }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Proposer {
+    signer: Signer,
+    interval: Duration,
+    /// Our sealed parts that no certificate names yet, as index and digest.
+    parts: [VecDeque<(u64, Digest)>; 2],
+    /// Our header, until it is certified.
+    ballot: Option<Ballot>,
+    reminders: Backoff,
+    not_before: Timestamp,
+    flushing: bool,
+    payload_expected: bool,
+    /// The latest round that anyone is known to have entered.
+    latest_round: Round,
+    wake_at: Option<Timestamp>,
+}
+
+impl Proposer {
+    pub(super) fn recover(
+        signer: Signer,
+        tuning: &Tuning,
+        disk: &dyn Disk,
+        dag: &Dag,
+        effects: &mut Effects<Output>,
+    ) -> Result<Self, DiskError> {
+        let tip = dag.tip(signer.id());
+        let ballot = SignedHeader::load(disk, Table::OwnHeader.only())?
+            .filter(|signed| signed.header.index() >= tip.count)
+            .map(|signed| Ballot::open(signed, effects));
+        let mut proposer = Self {
+            interval: tuning.header_interval,
+            parts: Default::default(),
+            ballot,
+            reminders: Backoff::new(5 * tuning.fetch_delay, 3),
+            not_before: Timestamp(0),
+            flushing: false,
+            payload_expected: false,
+            latest_round: dag.latest_round(),
+            wake_at: None,
+            signer,
+        };
+        for kind in PartKind::BOTH {
+            let first = Run::Parts(kind, proposer.signer.id()).key(tip.next[kind as usize].start);
+            for part in Part::load_from(disk, first) {
+                proposer.add(&part?);
+            }
+        }
+        Ok(proposer)
+    }
+
+    pub(super) fn add(&mut self, part: &Verified<Part>) {
+        self.parts[part.kind() as usize].push_back((part.index, part.digest()));
+    }
+
+    pub(super) fn expect_payload(&mut self) {
+        self.payload_expected = true;
+    }
+
+    pub(super) fn wake_at(&mut self, time: Option<Timestamp>) {
+        self.wake_at = time;
+    }
+
+    pub(super) fn saw_round(&mut self, round: Round) {
+        self.latest_round = self.latest_round.max(round);
+    }
+
+    pub(super) fn saw_certificate(&mut self, header: &Header) {
+        self.saw_round(header.round);
+        if header.author != self.signer.id() {
+            return;
+        }
+        self.ballot.take_if(|ballot| ballot.header.header.index() <= header.index());
+        for (parts, span) in self.parts.iter_mut().zip(&header.spans) {
+            parts.retain(|(index, _)| *index >= span.indices().end);
+        }
+    }
+
+    /// When our next header is due: once there is something to add, or others need the round.
+    fn due(&self, dag: &Dag) -> Option<Timestamp> {
+        let round = dag.open_round();
+        if self.ballot.is_some() || self.flushing || round <= dag.tip(self.signer.id()).round {
+            return None;
+        }
+        let has_payload = self.payload_expected || self.parts.iter().any(|parts| !parts.is_empty());
+        if has_payload || self.latest_round >= round {
+            return Some(self.not_before);
+        }
+        self.wake_at.map(|time| time.max(self.not_before))
+    }
+
+    pub(super) fn deadline(&self, dag: &Dag) -> Option<Timestamp> {
+        earliest([self.due(dag), self.reminders.due()])
+    }
+
+    pub(super) fn wake(&mut self, dag: &Dag, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.due(dag).is_some_and(|due| due <= now) {
+            self.flushing = true;
+            self.payload_expected = false;
+            self.not_before = now + self.interval;
+            self.wake_at.take_if(|time| *time <= now);
+            effects.emit(Output::Flush);
+        }
+        self.reminders.run_while(self.ballot.is_some(), now);
+        if self.reminders.fire(now) {
+            for peer in self.signer.committee().replicas() {
+                self.remind(peer, effects);
+            }
+        }
+    }
+
+    pub(super) fn propose(&mut self, dag: &Dag, now: Timestamp, effects: &mut Effects<Output>) {
+        self.flushing = false;
+        let author = self.signer.id();
+        let spans = PartKind::BOTH.map(|kind| {
+            let parts = self.parts[kind as usize].iter().take(MAX_SPAN);
+            let digests = parts.map(|(_, digest)| *digest).collect();
+            Span { digests, ..dag.tip(author).next[kind as usize].clone() }
+        });
+        let header = Header { author, round: dag.open_round(), parents: dag.tips(), spans };
+        let signed = SignedHeader::new(header, &self.signer);
+        effects.publish(Table::OwnHeader.only(), &Message::Header(signed.share()));
+        self.ballot = Some(Ballot::open(signed, effects));
+        self.reminders.restart(now);
+    }
+
+    /// Sends our header again to a peer that has not voted for it.
+    pub(super) fn remind(&self, peer: ReplicaId, effects: &mut Effects<Output>) {
+        if let Some(ballot) = &self.ballot
+            && peer != self.signer.id()
+            && ballot.votes.signers().all(|voter| voter != peer)
+        {
+            effects.send_durable(Recipient::One(peer), &Message::Header(ballot.header.share()));
+        }
+    }
+
+    /// Counts a vote, and returns the certificate if it completes one.
+    pub(super) fn on_vote(&mut self, vote: &Verified<HeaderVote>) -> Option<Verified<Certificate>> {
+        let ballot = self.ballot.as_mut().filter(|ballot| ballot.header.digest() == vote.header)?;
+        ballot.votes.add(vote.voter, vote.signature);
+        let quorum = self.signer.committee().quorum();
+        let Ballot { header, votes } =
+            self.ballot.take_if(|ballot| ballot.votes.0.len() >= quorum)?;
+        Some(Verified::trusted(Certificate { header: header.header.clone(), signatures: votes }))
+    }
+}

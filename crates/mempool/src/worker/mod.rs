@@ -1,0 +1,334 @@
+//! The worker: ingress, first sightings, and batches of bodies.
+//!
+//! - An id is logged once, on first sight of its body, from a client or in a peer's batch.
+//! - A body is batched by its home replica. Everyone else keeps it until a certificate covers it,
+//!   and steps in, staggered by distance from the home, if none does.
+//! - A body is on disk before the segment that logs it. Otherwise a crash of many replicas could
+//!   leave an id in most logs with its body nowhere, and all later traffic held behind it.
+
+mod batcher;
+mod ledger;
+mod recovery;
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
+use flashorder_types::machine::{Effects, Machine};
+use flashorder_types::messages::{MAX_SEGMENT_IDS, Observations, Part, Verified};
+use flashorder_types::pipeline::{Load, Watch, Watched};
+use flashorder_types::storage::{Table, Write};
+use flashorder_types::{
+    ClientId, GRACE, ReplicaId, Signer, Timestamp, Transaction, Tuning, TxId, earliest,
+};
+
+use batcher::Batcher;
+use ledger::{Body, Ledger};
+
+/// Fresh bodies are sealed when they come to this many bytes, which bounds one inbox record.
+const MAX_FRESH_BYTES: usize = 1 << 20;
+
+/// A body in a live peer's batch is given this many more step-in delays to be certified. That
+/// takes a round trip and a round, and stepping in too soon would add load just when there is most.
+const PATIENCE: u32 = 10;
+
+/// What the worker is told.
+#[derive(Debug)]
+pub enum Input {
+    /// Transactions from a client.
+    Submit(ClientId, Vec<Submission>),
+    /// A peer's batch that no certificate is known to cover.
+    Batch(Verified<Part>),
+    /// A batch that a certificate covers. Each is reported once.
+    Certified(Verified<Part>),
+    /// These certified bodies have been through ordering and execution.
+    Executed(Load),
+    /// A peer has connected, or has gone.
+    Link(ReplicaId, bool),
+    /// The primary is about to propose: seal what is open.
+    Flush,
+}
+
+/// What the worker tells other stages.
+#[derive(Debug)]
+pub enum Output {
+    /// First sightings, for the observation log.
+    Observed(Observations),
+    /// This replica's next batch.
+    Sealed(Verified<Part>),
+    /// There is something for the next header.
+    Pending,
+    /// Everything that came before the flush has been passed on.
+    Flushed,
+    /// Submissions that were taken.
+    Accepted(Watch),
+    /// Submissions that were not.
+    Refused(ClientId, Vec<Receipt>),
+}
+
+/// Bodies first seen together, kept until certificates cover them.
+#[derive(Debug)]
+struct Chunk {
+    since: Timestamp,
+    bodies: Vec<Transaction>,
+}
+
+/// The worker's state.
+#[derive(Debug)]
+pub struct Worker {
+    signer: Signer,
+    tuning: Tuning,
+    /// Whether the engine reads observation logs.
+    observing: bool,
+    ledger: Ledger,
+    batcher: Batcher,
+    /// Certified bodies that are not yet executed.
+    backlog: Load,
+    down: Vec<bool>,
+    sightings: Observations,
+    fresh: Vec<Transaction>,
+    fresh_bytes: usize,
+    /// When something was first left unsealed.
+    opened: Option<Timestamp>,
+    /// By when each is next looked at, and its number in the inbox table.
+    chunks: BTreeMap<(Timestamp, u64), Chunk>,
+    next_chunk: u64,
+}
+
+impl Worker {
+    fn on_submit(
+        &mut self,
+        client: ClientId,
+        submissions: Vec<Submission>,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        let mut items = Vec::with_capacity(submissions.len());
+        let mut refused = Vec::new();
+        let has_memory = self.ledger.remembered() < self.tuning.max_remembered;
+        for Submission { ticket, transaction } in submissions {
+            let id = transaction.id();
+            let refusal = self.refusal(&transaction, has_memory, now);
+            match refusal {
+                // Asking again after a known transaction costs nothing, whatever the load.
+                Some(refusal) if self.ledger.get(&id).is_none() => {
+                    refused.push(Receipt { ticket, verdict: Verdict::Refused(refusal) });
+                    continue;
+                }
+                Some(_) => {}
+                None => self.on_client_body(transaction, now, effects),
+            }
+            items.push(Watched { ticket, id, seq: None });
+        }
+        if !items.is_empty() {
+            effects.emit(Output::Accepted(Watch { client, items }));
+        }
+        if !refused.is_empty() {
+            effects.emit(Output::Refused(client, refused));
+        }
+    }
+
+    fn refusal(&self, body: &Transaction, has_memory: bool, now: Timestamp) -> Option<Refusal> {
+        let limits = self.signer.committee().limits();
+        let mut in_flight = self.ledger.uncovered();
+        in_flight += self.backlog;
+        let has_room = in_flight.count < self.tuning.max_in_flight
+            && in_flight.bytes < self.tuning.max_in_flight_bytes;
+        if body.payload().len() > limits.max_payload_bytes {
+            Some(Refusal::TooLarge)
+        } else if body.is_expired(now) {
+            Some(Refusal::Expired)
+        } else if !body.is_expired(now + limits.max_lifetime) {
+            Some(Refusal::TooFarAhead)
+        } else {
+            (!has_room || !has_memory).then_some(Refusal::Busy)
+        }
+    }
+
+    fn on_client_body(&mut self, body: Transaction, now: Timestamp, effects: &mut Effects<Output>) {
+        let ours = self.distance(body.id()) == 0;
+        if !self.ledger.first_sight(&body, if ours { Body::Ours } else { Body::Unbatched }) {
+            return;
+        }
+        if ours {
+            self.batch(body.clone(), now, effects);
+        }
+        self.log(body.id(), now, effects);
+        self.keep(body, now, effects);
+        self.seal_if_full(now, effects);
+    }
+
+    fn on_batch(
+        &mut self,
+        batch: &Part,
+        state: Body,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        for body in batch.transactions() {
+            if body.is_expired(now) {
+                continue;
+            }
+            if self.ledger.first_sight_or_raise(body, state) {
+                self.log(body.id(), now, effects);
+                if state != Body::Covered {
+                    self.keep(body.clone(), now, effects);
+                }
+                self.seal_if_full(now, effects);
+            }
+        }
+    }
+
+    /// How many live replicas come before this one, counting round the ring from `id`'s home.
+    fn distance(&self, id: TxId) -> u32 {
+        let (replicas, me) = (self.down.len(), self.signer.id().index());
+        let mut place = id.home(replicas).index();
+        let mut live = 0;
+        while place != me {
+            live += u32::from(!self.down[place]);
+            place = if place + 1 == replicas { 0 } else { place + 1 };
+        }
+        live
+    }
+
+    fn open(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.opened.is_none() {
+            self.opened = Some(now);
+            effects.emit(Output::Pending);
+        }
+    }
+
+    fn log(&mut self, id: TxId, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.observing {
+            self.open(now, effects);
+            self.sightings.push(id, now);
+        }
+    }
+
+    fn keep(&mut self, body: Transaction, now: Timestamp, effects: &mut Effects<Output>) {
+        self.open(now, effects);
+        self.fresh_bytes += body.payload().len();
+        self.fresh.push(body);
+    }
+
+    fn batch(&mut self, body: Transaction, now: Timestamp, effects: &mut Effects<Output>) {
+        self.open(now, effects);
+        self.batcher.push(body, effects);
+    }
+
+    fn seal_if_full(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.sightings.len().max(self.fresh.len()) >= MAX_SEGMENT_IDS
+            || self.fresh_bytes >= MAX_FRESH_BYTES
+        {
+            self.seal(now, effects);
+        }
+    }
+
+    fn seal(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        let since = self.opened.take().unwrap_or(now);
+        if !self.fresh.is_empty() {
+            let bodies = mem::take(&mut self.fresh);
+            self.fresh_bytes = 0;
+            if self.observing {
+                effects.put(Table::Inbox.at(self.next_chunk), &bodies);
+            }
+            let due = since + self.tuning.step_in_delay;
+            self.chunks.insert((due, self.next_chunk), Chunk { since, bodies });
+            self.next_chunk += 1;
+        }
+        self.batcher.seal(effects);
+        if !self.sightings.is_empty() {
+            effects.emit(Output::Observed(mem::take(&mut self.sightings)));
+        }
+    }
+
+    /// Looks at the chunks due by `until`: lets go of what is covered or expired, and steps in for
+    /// what is overdue.
+    fn review(&mut self, until: Timestamp, now: Timestamp, effects: &mut Effects<Output>) {
+        let later = self.chunks.split_off(&(until, u64::MAX));
+        for ((_, number), mut chunk) in mem::replace(&mut self.chunks, later) {
+            let waited = now.since(chunk.since);
+            chunk.bodies.retain(|body| {
+                if body.is_expired(now) {
+                    self.ledger.raise(body, Body::Covered);
+                }
+                let patience = match self.ledger.get(&body.id()) {
+                    None | Some(Body::Covered) => return false,
+                    Some(Body::Ours) => return true,
+                    Some(Body::Batched) => PATIENCE,
+                    Some(Body::Unbatched) => 0,
+                };
+                // Each step doubles the replicas that try, so even a large committee needs few.
+                let steps =
+                    self.distance(body.id()).checked_ilog2().map_or(0, |n| n + 1 + patience);
+                if waited >= self.tuning.step_in_delay * steps {
+                    self.ledger.raise(body, Body::Ours);
+                    self.batch(body.clone(), now, effects);
+                }
+                true
+            });
+            if !chunk.bodies.is_empty() {
+                self.chunks.insert((now + self.tuning.step_in_delay, number), chunk);
+            } else if self.observing {
+                effects.writes.push(Write::Delete(Table::Inbox.at(number)));
+            }
+        }
+    }
+
+    fn review_all(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        self.seal(now, effects);
+        self.review(Timestamp(u64::MAX), now, effects);
+    }
+
+    fn forget_at(&self) -> Option<Timestamp> {
+        self.ledger.next_expiry().map(|expiry| expiry + GRACE)
+    }
+
+    fn seal_at(&self) -> Option<Timestamp> {
+        self.opened.map(|opened| opened + self.tuning.seal_delay)
+    }
+}
+
+impl Machine for Worker {
+    type Input = Input;
+    type Output = Output;
+
+    fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
+        match input {
+            Input::Submit(client, submissions) => self.on_submit(client, submissions, now, effects),
+            Input::Batch(batch) => self.on_batch(&batch, Body::Batched, now, effects),
+            Input::Certified(batch) => {
+                self.backlog += Load::of(batch.transactions());
+                self.on_batch(&batch, Body::Covered, now, effects);
+            }
+            Input::Executed(load) => self.backlog -= load,
+            Input::Link(peer, up) => {
+                self.down[peer.index()] = !up;
+                if !up {
+                    self.review_all(now, effects);
+                }
+            }
+            Input::Flush => {
+                self.seal(now, effects);
+                effects.emit(Output::Flushed);
+            }
+        }
+    }
+
+    fn deadline(&self) -> Option<Timestamp> {
+        let review = self.chunks.first_key_value().map(|((due, _), _)| *due);
+        earliest([self.seal_at(), review, self.forget_at()])
+    }
+
+    fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.forget_at().is_some_and(|due| due <= now) {
+            // First stop counting the expired bodies as in flight.
+            self.review_all(now, effects);
+            self.ledger.forget(now.before(GRACE));
+        }
+        self.review(now, now, effects);
+        if self.seal_at().is_some_and(|due| due <= now) {
+            self.seal(now, effects);
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Starting a worker from the store.
+
+use std::collections::BTreeMap;
+
+use flashorder_types::machine::Effects;
+use flashorder_types::messages::{Observations, PartKind};
+use flashorder_types::pipeline::Load;
+use flashorder_types::storage::{Disk, DiskError, Table};
+use flashorder_types::{Signer, Timestamp, Transaction, Tuning, TxId};
+
+use super::{Batcher, Chunk, Ledger, Output, Worker};
+use crate::Frontier;
+
+impl Worker {
+    /// A worker with nothing seen, whose batches continue the chain in `disk`.
+    pub fn new(
+        signer: Signer,
+        tuning: Tuning,
+        observing: bool,
+        disk: &dyn Disk,
+        frontier: &Frontier,
+    ) -> Result<Self, DiskError> {
+        let next = frontier.after_stored(disk, PartKind::Batch, signer.id())?;
+        Ok(Self {
+            batcher: Batcher::new(signer.id(), &next),
+            down: vec![false; signer.committee().size()],
+            signer,
+            tuning,
+            observing,
+            ledger: Ledger::default(),
+            backlog: Load::default(),
+            sightings: Observations::default(),
+            fresh: Vec::new(),
+            fresh_bytes: 0,
+            opened: None,
+            chunks: BTreeMap::new(),
+            next_chunk: 0,
+        })
+    }
+
+    /// Notes an id that this replica logged before it restarted.
+    pub fn recall(&mut self, id: TxId) {
+        self.ledger.recall(id);
+    }
+
+    /// Takes up the bodies that no certificate was known to cover. Call it after every
+    /// [`recall`](Self::recall): a body that was stored but not yet logged is logged now.
+    pub fn resume(
+        &mut self,
+        disk: &dyn Disk,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) -> Result<(), DiskError> {
+        for record in disk.load_from::<Vec<Transaction>>(Table::Inbox.at(0)) {
+            let (key, bodies) = record?;
+            for body in bodies.iter().filter(|body| !body.is_expired(now)) {
+                if self.ledger.reopen(body) {
+                    self.log(body.id(), now, effects);
+                    self.seal_if_full(now, effects);
+                }
+            }
+            let due = now + self.tuning.step_in_delay;
+            self.chunks.insert((due, key.index), Chunk { since: now, bodies });
+            self.next_chunk = key.index + 1;
+        }
+        Ok(())
+    }
+}

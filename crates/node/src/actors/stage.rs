@@ -1,0 +1,115 @@
+//! The shell around a stage's state machine.
+
+use std::future;
+use std::sync::Arc;
+
+use flashorder_replica::Stage;
+use flashorder_replica::wiring::Input;
+use flashorder_types::Timestamp;
+use ractor::{Actor, ActorProcessingErr, ActorRef};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::credit::{self, Budget, Credit};
+use crate::router::Router;
+
+pub(crate) enum Message {
+    Input(Input, Credit),
+    Wake(Credit),
+}
+
+pub(crate) struct StageActor;
+
+pub(crate) struct State {
+    stage: Box<dyn Stage>,
+    router: Arc<Router>,
+    started: watch::Receiver<bool>,
+    /// When the timer task will next wake the stage. It may be earlier than the stage needs.
+    alarm: watch::Sender<Option<Timestamp>>,
+    timer: JoinSet<()>,
+}
+
+impl State {
+    /// The stage takes no input until `started` is true.
+    pub(crate) fn new(
+        stage: Box<dyn Stage>,
+        router: Arc<Router>,
+        started: watch::Receiver<bool>,
+    ) -> Self {
+        let alarm = watch::Sender::new(Some(Timestamp(0)));
+        Self { stage, router, started, alarm, timer: JoinSet::new() }
+    }
+}
+
+impl Actor for StageActor {
+    type Msg = Message;
+    type State = State;
+    type Arguments = State;
+
+    async fn pre_start(
+        &self,
+        _: ActorRef<Message>,
+        state: State,
+    ) -> Result<State, ActorProcessingErr> {
+        Ok(state)
+    }
+
+    async fn post_start(
+        &self,
+        myself: ActorRef<Message>,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
+        state.started.wait_for(|started| *started).await?;
+        state.timer.spawn(ring(myself, state.alarm.subscribe(), state.router.clone()));
+        Ok(())
+    }
+
+    async fn handle(
+        &self,
+        _: ActorRef<Message>,
+        message: Message,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
+        let now = state.router.clock.now();
+        let woken = matches!(message, Message::Wake(_));
+        let (effects, credit) = match message {
+            Message::Input(input, credit) => (state.stage.handle(input, now), credit),
+            Message::Wake(credit) => (state.stage.wake(now), credit),
+        };
+        state.router.apply(effects, &credit)?;
+
+        // Most inputs only put a deadline off. Waking early is cheaper than resetting the timer.
+        let wanted = state.stage.deadline();
+        state.alarm.send_if_modified(|alarm| {
+            let sooner = wanted.is_some_and(|wanted| alarm.is_none_or(|alarm| wanted < alarm));
+            if woken || sooner {
+                *alarm = wanted;
+            }
+            woken || sooner
+        });
+        Ok(())
+    }
+}
+
+/// Wakes the stage once for each time that its alarm is set to.
+async fn ring(
+    stage: ActorRef<Message>,
+    mut alarm: watch::Receiver<Option<Timestamp>>,
+    router: Arc<Router>,
+) {
+    let budget = Budget::new(credit::TIMER);
+    loop {
+        let due = *alarm.borrow_and_update();
+        let wake = async {
+            if let Some(due) = due {
+                tokio::time::sleep(due.since(router.clock.now())).await;
+                let _ = stage.send_message(Message::Wake(budget.take(0).await));
+            }
+            future::pending::<()>().await;
+        };
+        tokio::select! {
+            changed = alarm.changed() => if changed.is_err() { return },
+            () = wake => {}
+        }
+    }
+}

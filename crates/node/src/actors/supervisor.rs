@@ -1,0 +1,156 @@
+//! Starts the actors and notices when one ends. None is restarted: a stage that failed may have
+//! lost what it knew, and the safe way back is through the store.
+
+use std::time::Duration;
+
+use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::mpsc;
+
+use crate::NodeError;
+
+/// How long an actor gets to finish the step it is in when the node stops.
+const STOP_WITHIN: Duration = Duration::from_secs(3);
+
+/// Where an actor runs.
+pub(crate) enum Thread {
+    /// On the caller's runtime. Its steps must be short.
+    Shared,
+    /// On a thread of its own, where it may block.
+    Own,
+}
+
+struct Root(mpsc::Sender<(ActorId, String)>);
+
+impl Actor for Root {
+    type Msg = ();
+    type State = ();
+    type Arguments = ();
+
+    async fn pre_start(&self, _: ActorRef<()>, (): ()) -> Result<(), ActorProcessingErr> {
+        Ok(())
+    }
+
+    async fn handle_supervisor_evt(
+        &self,
+        _: ActorRef<()>,
+        event: SupervisionEvent,
+        (): &mut (),
+    ) -> Result<(), ActorProcessingErr> {
+        let ended = match event {
+            SupervisionEvent::ActorFailed(actor, error) => (actor.get_id(), error.to_string()),
+            SupervisionEvent::ActorTerminated(actor, ..) => (actor.get_id(), "it ended".into()),
+            _ => return Ok(()),
+        };
+        // Only the first is wanted: it is the cause of the rest.
+        let _ = self.0.try_send(ended);
+        Ok(())
+    }
+}
+
+pub(crate) struct Supervisor {
+    root: ActorRef<()>,
+    ended: mpsc::Receiver<(ActorId, String)>,
+    children: Vec<(&'static str, ActorCell)>,
+    pools: Vec<Runtime>,
+}
+
+fn failed(actor: &'static str, reason: impl ToString) -> NodeError {
+    NodeError::Actor { actor, reason: reason.to_string() }
+}
+
+impl Supervisor {
+    pub(crate) async fn new() -> Result<Self, NodeError> {
+        let (report, ended) = mpsc::channel(1);
+        let spawned = Actor::spawn(None, Root(report), ()).await;
+        let (root, _) = spawned.map_err(|error| failed("supervisor", error))?;
+        Ok(Self { root, ended, children: Vec::new(), pools: Vec::new() })
+    }
+
+    pub(crate) async fn spawn<A: Actor>(
+        &mut self,
+        name: &'static str,
+        thread: Thread,
+        actor: A,
+        arguments: A::Arguments,
+    ) -> Result<ActorRef<A::Msg>, NodeError> {
+        let handle = match thread {
+            Thread::Shared => Handle::current(),
+            Thread::Own => {
+                let mut builder = Builder::new_multi_thread();
+                let pool = builder.worker_threads(1).thread_name(name).enable_time().build()?;
+                self.pools.push_mut(pool).handle().clone()
+            }
+        };
+        // Unnamed, because ractor's names are global to the process.
+        let spawning =
+            handle.spawn(Actor::spawn_linked(None, actor, arguments, self.root.get_cell()));
+        let spawned = spawning.await.map_err(|error| failed(name, error))?;
+        let (actor, _) = spawned.map_err(|error| failed(name, error))?;
+        self.children.push((name, actor.get_cell()));
+        Ok(actor)
+    }
+
+    /// Waits for an actor to end, and says which and why.
+    pub(crate) async fn failure(&mut self) -> NodeError {
+        let Some((id, reason)) = self.ended.recv().await else {
+            return failed("supervisor", "it ended");
+        };
+        let child = self.children.iter().find(|(_, child)| child.get_id() == id);
+        failed(child.map_or("unknown", |(name, _)| name), reason)
+    }
+
+    /// Stops the actors in the order in which they were started.
+    pub(crate) async fn stop(&mut self) {
+        for (_, child) in &self.children {
+            // One that has failed is stopped already, and one that is stuck is left to the exit.
+            let _ = child.stop_and_wait(None, Some(STOP_WITHIN)).await;
+        }
+    }
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        self.root.kill();
+        self.pools.drain(..).for_each(Runtime::shutdown_background);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Fragile;
+
+    impl Actor for Fragile {
+        type Msg = bool;
+        type State = ();
+        type Arguments = ();
+
+        async fn pre_start(&self, _: ActorRef<bool>, (): ()) -> Result<(), ActorProcessingErr> {
+            Ok(())
+        }
+
+        async fn handle(
+            &self,
+            _: ActorRef<bool>,
+            panics: bool,
+            (): &mut (),
+        ) -> Result<(), ActorProcessingErr> {
+            assert!(!panics, "an invariant broke");
+            Err("the disk is full".into())
+        }
+    }
+
+    #[tokio::test]
+    async fn an_actor_that_fails_or_panics_is_named_with_its_reason() {
+        for (panics, reason) in [(false, "the disk is full"), (true, "an invariant broke")] {
+            let mut supervisor = Supervisor::new().await.unwrap();
+            supervisor.spawn("bystander", Thread::Shared, Fragile, ()).await.unwrap();
+            let actor = supervisor.spawn("fragile", Thread::Own, Fragile, ()).await.unwrap();
+            actor.send_message(panics).unwrap();
+            let message = supervisor.failure().await.to_string();
+            assert_eq!(message, format!("the fragile actor stopped the node: {reason}"));
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! Runs a FlashOrder replica: each stage in a supervised actor, with real sockets, disk and clock.
+//!
+//! # Threads
+//!
+//! | pool | runs |
+//! |---|---|
+//! | the caller's runtime | QUIC, signature checks, and the mempool, observer and consensus actors |
+//! | `ordering`, `execution` | one actor each, so that a slow engine or application delays no vote |
+//! | `store-write`, `store-read` | group commit; answers to requests for old data |
+//!
+//! # Links
+//!
+//! No actor ever waits for another, so no cycle of links can block. Mailboxes are bounded by
+//! credit instead: work enters only with credit from its source's budget, and everything that it
+//! causes inside the node carries that credit until it is done. See `credit.rs` for the budgets.
+
+mod actors;
+mod clients;
+mod clock;
+mod credit;
+mod disk;
+mod error;
+mod peers;
+mod router;
+mod run;
+
+pub use error::NodeError;
+pub use run::{run, runtime};

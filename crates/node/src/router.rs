@@ -1,0 +1,138 @@
+//! Performs the stages' effects. Nothing here waits.
+
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use flashorder_network::{Lane as NetworkLane, Network};
+use flashorder_replica::StageId;
+use flashorder_replica::wiring::{Event, Input, Route};
+use flashorder_types::client::{Reply, Status};
+use flashorder_types::machine::{Action, Effects, Packet, Recipient};
+use flashorder_types::messages::Lane;
+use flashorder_types::{Committee, ReplicaId, Signer};
+use ractor::ActorRef;
+
+use crate::actors::{reader, stage, writer};
+use crate::clients::Clients;
+use crate::clock::Clock;
+use crate::credit::{self, Budget, Credit};
+
+/// Every actor's mailbox.
+pub(crate) struct Mailboxes {
+    pub(crate) stages: Vec<ActorRef<stage::Message>>,
+    pub(crate) writer: ActorRef<writer::Message>,
+    pub(crate) reader: ActorRef<reader::Message>,
+}
+
+/// What all of a node's actors and tasks share.
+pub(crate) struct Router {
+    pub(crate) committee: Arc<Committee>,
+    pub(crate) clock: Clock,
+    pub(crate) network: Network,
+    pub(crate) clients: Clients,
+    /// Set once all the actors exist, before any of them is given work.
+    pub(crate) mailboxes: OnceLock<Mailboxes>,
+    me: ReplicaId,
+    fetches: Vec<Budget>,
+    status: Mutex<Status>,
+}
+
+impl Router {
+    pub(crate) fn new(signer: &Signer, network: Network) -> Self {
+        let committee = signer.committee().clone();
+        let mut status = Status::default();
+        status.replica = signer.id();
+        Self {
+            fetches: committee.replicas().map(|_| Budget::new(credit::PEER_FETCHES)).collect(),
+            committee,
+            clock: Clock::new(),
+            network,
+            clients: Clients::default(),
+            mailboxes: OnceLock::new(),
+            me: signer.id(),
+            status: Mutex::new(status),
+        }
+    }
+
+    // A send fails only if the actor has stopped, and then its supervisor is stopping the node.
+    pub(crate) fn to_writer(&self, message: writer::Message) {
+        let _ = self.mailboxes.wait().writer.send_message(message);
+    }
+
+    pub(crate) fn to_reader(&self, message: reader::Message) {
+        let _ = self.mailboxes.wait().reader.send_message(message);
+    }
+
+    fn to_stage(&self, input: Input, credit: &Credit) {
+        let credit = if input.is_commit() { Credit::NONE } else { credit.clone() };
+        let stage: StageId = input.stage();
+        let mailbox = &self.mailboxes.wait().stages[stage as usize];
+        let _ = mailbox.send_message(stage::Message::Input(input, credit));
+    }
+
+    /// Performs one step's effects, or returns why the node must halt.
+    pub(crate) fn apply(&self, effects: Effects<Route>, credit: &Credit) -> Result<(), String> {
+        let Effects { writes, immediate, durable, halt } = effects;
+        if let Some(reason) = halt {
+            return Err(reason);
+        }
+        if !writes.is_empty() || !durable.is_empty() {
+            self.to_writer(writer::Message::Step { writes, durable, credit: credit.clone() });
+        }
+        immediate.into_iter().for_each(|action| self.perform(action, credit));
+        Ok(())
+    }
+
+    pub(crate) fn perform(&self, action: Action<Route>, credit: &Credit) {
+        match action {
+            Action::Send(packet) => self.send(packet),
+            Action::Emit(route) => self.route(route, credit),
+        }
+    }
+
+    pub(crate) fn route(&self, route: Route, credit: &Credit) {
+        match route {
+            Route::Stage(input) => self.to_stage(input, credit),
+            Route::Driver(event) => self.on_event(event),
+        }
+    }
+
+    /// A frame that finds its queue full is dropped: the protocol repeats or fetches what matters.
+    pub(crate) fn send(&self, Packet { to, lane, frame }: Packet) {
+        let lane = match lane {
+            Lane::Control => NetworkLane::Control,
+            Lane::Payload => NetworkLane::Payload,
+            Lane::Sync => NetworkLane::Sync,
+        };
+        let wanted = |peer: &ReplicaId| to == Recipient::Others || to == Recipient::One(*peer);
+        for peer in self.committee.replicas().filter(|peer| *peer != self.me).filter(wanted) {
+            self.network.send(peer.index(), lane, frame.clone());
+        }
+    }
+
+    fn on_event(&self, event: Event) {
+        match event {
+            Event::Receipts(client, receipts) => self.clients.send_receipts(client, &receipts),
+            Event::Status(client, executed) => {
+                let mut status = self.status().clone();
+                status.peers = self.network.stats().iter().filter(|peer| peer.connected).count();
+                status.executed = executed;
+                self.clients.send(client, &Reply::Status(status));
+            }
+            Event::Serve(peer, fetch) => {
+                if let Some(credit) = self.fetches[peer.index()].try_take(0) {
+                    self.to_reader(reader::Message::Serve(peer, fetch, credit));
+                }
+            }
+            Event::Round(round) => self.status().round = round,
+            Event::View(view, leader) => {
+                let mut status = self.status();
+                (status.view, status.leader) = (view, leader);
+            }
+            Event::TimedOut => self.status().timeouts += 1,
+        }
+    }
+
+    fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

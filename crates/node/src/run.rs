@@ -1,0 +1,100 @@
+//! A node's life: open, recover, start, serve, stop.
+
+use std::io;
+use std::sync::Arc;
+
+use flashorder_config::NodeConfig;
+use flashorder_network::{ClientListener, Network, Peer};
+use flashorder_replica::{Plugins, Replica, StageId, StartError};
+use tokio::runtime::{Builder, Runtime};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::NodeError;
+use crate::actors::reader::Reader;
+use crate::actors::stage::{self, StageActor};
+use crate::actors::supervisor::{Supervisor, Thread};
+use crate::actors::writer::{self, Writer};
+use crate::clients::{self, MAX_CLIENTS};
+use crate::credit::Credit;
+use crate::disk::StoreDisk;
+use crate::peers::Peers;
+use crate::router::{Mailboxes, Router};
+
+/// A runtime that suits [`run`]. `TOKIO_WORKER_THREADS` sets its size; the default is one thread
+/// for each core.
+pub fn runtime() -> io::Result<Runtime> {
+    Builder::new_multi_thread().thread_name("protocol").enable_all().build()
+}
+
+/// Runs a replica until `shutdown` completes or something fails.
+pub async fn run(
+    config: NodeConfig,
+    plugins: Plugins,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), NodeError> {
+    let signer = &config.signer;
+    let (committee, me) = (signer.committee(), signer.id());
+    plugins.check(committee.rules()).map_err(StartError::from)?;
+    let disk = StoreDisk::open(&config)?;
+
+    let digest = committee.digest().0;
+    let peers = committee.members().iter();
+    let peers = peers.map(|member| Peer { key: member.key, address: member.address.clone() });
+    let network = Network::bind(config.listen, me.index(), signer.key(), peers.collect(), digest)?;
+    let listener = ClientListener::bind(config.client_listen, signer.key(), digest, MAX_CLIENTS)?;
+    let listener = Arc::new(listener);
+    let router = Arc::new(Router::new(signer, network.clone()));
+
+    let replica = Replica::recover(signer, &config.tuning, &plugins, &disk, router.clock.now())?;
+    let mut supervisor = Supervisor::new().await?;
+    start_actors(&mut supervisor, replica, disk, &router).await?;
+
+    let mut tasks = JoinSet::new();
+    network.start(Arc::new(Peers::new(router.clone(), &mut tasks)));
+    tasks.spawn(clients::accept(listener.clone(), router));
+    tracing::info!(
+        replica = %me,
+        committee = format_args!("{:.8}", committee.digest()),
+        engine = committee.rules().engine.name,
+        peers = %config.listen,
+        clients = %config.client_listen,
+        "running",
+    );
+
+    let result = tokio::select! {
+        () = shutdown => Ok(()),
+        failure = supervisor.failure() => Err(failure),
+    };
+    tasks.abort_all();
+    tokio::join!(network.close(), listener.close(), supervisor.stop());
+    tracing::info!("stopped");
+    result
+}
+
+async fn start_actors(
+    supervisor: &mut Supervisor,
+    replica: Replica,
+    disk: StoreDisk,
+    router: &Arc<Router>,
+) -> Result<(), NodeError> {
+    let (start, started) = watch::channel(false);
+    let mut stages = Vec::new();
+    for (id, stage) in StageId::ALL.into_iter().zip(replica.stages) {
+        let thread = if id.is_blocking() { Thread::Own } else { Thread::Shared };
+        let state = stage::State::new(stage, router.clone(), started.clone());
+        stages.push(supervisor.spawn(id.name(), thread, StageActor, state).await?);
+    }
+    let reader = Reader { disk: disk.clone(), router: router.clone() };
+    let reader = supervisor.spawn("store-read", Thread::Own, reader, ()).await?;
+    let state = writer::State::new(disk, router.clone());
+    let writer = supervisor.spawn("store-write", Thread::Own, Writer, state).await?;
+    router.mailboxes.get_or_init(|| Mailboxes { stages, writer, reader });
+
+    for effects in replica.first_steps {
+        let applied = router.apply(effects, &Credit::NONE);
+        applied.map_err(|reason| NodeError::Actor { actor: "recovery", reason })?;
+    }
+    start.send_replace(true);
+    Ok(())
+}

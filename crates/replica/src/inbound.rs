@@ -1,0 +1,59 @@
+//! The one door through which peers' frames reach the stages.
+
+use flashorder_consensus as consensus;
+use flashorder_mempool::{depot, primary, worker};
+use flashorder_types::codec::{self, DecodeError};
+use flashorder_types::messages::{Invalid, Message, Verified};
+use flashorder_types::{Committee, Cut, ReplicaId};
+
+use crate::wiring::{Event, Route};
+
+/// Why a frame was dropped. No honest replica sends such a frame.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Rejected {
+    /// It is not a message.
+    #[error(transparent)]
+    Undecodable(#[from] DecodeError),
+    /// It fails its checks.
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+}
+
+/// Decodes and verifies a frame from the member `from`, and says where it goes.
+///
+/// This is where hashes and signatures are checked. It needs no stage's state, so a driver can run
+/// it on any thread.
+pub fn receive(committee: &Committee, from: ReplicaId, frame: &[u8]) -> Result<Route, Rejected> {
+    use consensus::Input as Consensus;
+    use primary::Input as Primary;
+
+    Ok(match codec::decode(frame)? {
+        Message::Part(it) => depot::Input::Received(from, Verified::new(it, committee)?).into(),
+        Message::Header(it) => Primary::Header(Verified::new(it, committee)?).into(),
+        Message::HeaderVote(it) => Primary::Vote(Verified::new(it, committee)?).into(),
+        Message::Certificate(it) => Primary::Certificate(Verified::new(it, committee)?).into(),
+        Message::Tips(it) => {
+            Primary::Claimed(from, Cut::clone(&*Verified::<Cut>::new(it, committee)?)).into()
+        }
+        Message::Fetch(fetch) => Event::Serve(from, fetch).into(),
+        Message::Proposal(it) => Consensus::Proposal(Verified::new(it, committee)?).into(),
+        Message::Vote(it) => Consensus::Vote(Verified::new(it, committee)?).into(),
+        Message::Timeout(it) => Consensus::Timeout(Verified::new(it, committee)?).into(),
+        Message::Progress(it) => Consensus::Progress(Verified::new(it, committee)?).into(),
+        Message::FetchBlocks(height, it) => {
+            Consensus::FetchBlocks(from, height, Verified::new(it, committee)?).into()
+        }
+        Message::Block(it) => Consensus::Block(Verified::new(it, committee)?).into(),
+    })
+}
+
+/// Who must hear that a peer has connected, or has gone.
+pub fn link_changed(peer: ReplicaId, up: bool) -> Vec<Route> {
+    let mut routes = vec![worker::Input::Link(peer, up).into()];
+    if up {
+        routes.push(primary::Input::LinkUp(peer).into());
+        routes.push(consensus::Input::LinkUp(peer).into());
+    }
+    routes
+}

@@ -1,0 +1,17 @@
+//! A whole FlashOrder replica without I/O: its stages, how they are connected, and how they start
+//! from a store. A driver supplies sockets, a disk and a clock, real or simulated.
+//!
+//! [`wiring`] is the map: follow a transaction from there.
+
+mod inbound;
+mod plugins;
+mod recovery;
+mod serve;
+mod stage;
+pub mod wiring;
+
+pub use inbound::{Rejected, link_changed, receive};
+pub use plugins::{DEFAULT_ENGINE, Plugins, SetupError};
+pub use recovery::{Replica, StartError};
+pub use serve::{read_log, serve};
+pub use stage::{Stage, StageId};

@@ -1,0 +1,92 @@
+//! One type for all the stages, so that a driver needs one loop.
+
+use flashorder_types::Timestamp;
+use flashorder_types::machine::{Action, Effects, Machine};
+
+use crate::wiring::{Input, Route, Wired};
+
+/// The stages of a replica, in the order in which a transaction meets them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs, reason = "named after the machines")]
+pub enum StageId {
+    Worker,
+    Observer,
+    Depot,
+    Primary,
+    Consensus,
+    Sequencer,
+    Executor,
+}
+
+impl StageId {
+    /// All of them, in order.
+    pub const ALL: [StageId; 7] = [
+        Self::Worker,
+        Self::Observer,
+        Self::Depot,
+        Self::Primary,
+        Self::Consensus,
+        Self::Sequencer,
+        Self::Executor,
+    ];
+
+    /// The name used in logs.
+    pub fn name(self) -> &'static str {
+        ["worker", "observer", "depot", "primary", "consensus", "ordering", "execution"]
+            [self as usize]
+    }
+
+    /// Whether one step may run long, as it does where an engine or an application is called.
+    pub fn is_blocking(self) -> bool {
+        matches!(self, Self::Sequencer | Self::Executor)
+    }
+}
+
+/// A state machine whose outputs are already addressed.
+pub trait Stage: Send {
+    /// Takes one input, which must be for this stage.
+    fn handle(&mut self, input: Input, now: Timestamp) -> Effects<Route>;
+
+    /// Does whatever is due.
+    fn wake(&mut self, now: Timestamp) -> Effects<Route>;
+
+    /// When it next wants to be woken.
+    fn deadline(&self) -> Option<Timestamp>;
+}
+
+impl<M: Wired + Send> Stage for M {
+    fn handle(&mut self, input: Input, now: Timestamp) -> Effects<Route> {
+        let mut effects = Effects::default();
+        match M::accept(input) {
+            Some(input) => Machine::handle(self, input, now, &mut effects),
+            None => effects.halt("an input reached the wrong stage"),
+        }
+        address::<M>(effects)
+    }
+
+    fn wake(&mut self, now: Timestamp) -> Effects<Route> {
+        let mut effects = Effects::default();
+        Machine::wake(self, now, &mut effects);
+        address::<M>(effects)
+    }
+
+    fn deadline(&self) -> Option<Timestamp> {
+        Machine::deadline(self)
+    }
+}
+
+/// Replaces each of a machine's outputs with the deliveries that it stands for.
+pub(crate) fn address<M: Wired>(effects: Effects<M::Output>) -> Effects<Route> {
+    let route = |actions: Vec<Action<M::Output>>| {
+        let mut routed = Vec::with_capacity(actions.len());
+        for action in actions {
+            match action {
+                Action::Send(packet) => routed.push(Action::Send(packet)),
+                Action::Emit(output) => M::route(output, &mut |to| routed.push(Action::Emit(to))),
+            }
+        }
+        routed
+    };
+    let Effects { writes, immediate, durable, halt } = effects;
+    Effects { writes, immediate: route(immediate), durable: route(durable), halt }
+}

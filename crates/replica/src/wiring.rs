@@ -1,0 +1,224 @@
+//! Where each stage's outputs go.
+//!
+//! ```text
+//! client ─► worker ─► observer ─┐ segments
+//!             └─────────────────┤ batches
+//!                               ▼
+//!   peers' parts ─► depot ◄─► primary ─► consensus
+//!                     │ ▲────────────────────┘ committed blocks
+//!                     ▼ sub-DAGs
+//!                 sequencer ─► executor ─► receipts, log
+//! ```
+//!
+//! A driver must deliver the routes of one step in order, and each stage's inputs in the order in
+//! which they were sent.
+
+use flashorder_consensus::{self as consensus, Consensus};
+use flashorder_execution::executor::{self, Executor};
+use flashorder_mempool::depot::{self, Depot};
+use flashorder_mempool::primary::{self, Primary};
+use flashorder_mempool::worker::{self, Worker};
+use flashorder_observation::{self as observer, Observer};
+use flashorder_sequencing::{self as sequencer, Sequencer};
+use flashorder_types::client::{Executed, Receipt, Submission};
+use flashorder_types::machine::Machine;
+use flashorder_types::messages::{Fetch, Part, Verified};
+use flashorder_types::{ClientId, ReplicaId, Round, View};
+
+use crate::StageId;
+
+/// Something for the driver itself.
+#[derive(Debug)]
+pub enum Event {
+    /// Send a client these receipts.
+    Receipts(ClientId, Vec<Receipt>),
+    /// Answer a client's request for the status.
+    Status(ClientId, Executed),
+    /// Send a peer what [`serve`](crate::serve) finds in the store.
+    Serve(ReplicaId, Fetch),
+    /// This replica has proposed a header in this round.
+    Round(Round),
+    /// This replica is in this view, under this leader if it knows.
+    View(View, Option<ReplicaId>),
+    /// This replica has given up on a view.
+    TimedOut,
+}
+
+/// One delivery.
+#[derive(Debug)]
+pub enum Route {
+    /// To a stage.
+    Stage(Input),
+    /// To the driver.
+    Driver(Event),
+}
+
+impl From<Event> for Route {
+    fn from(event: Event) -> Self {
+        Self::Driver(event)
+    }
+}
+
+/// A machine with a place in the replica.
+pub(crate) trait Wired: Machine {
+    fn accept(input: Input) -> Option<Self::Input>;
+
+    fn route(output: Self::Output, to: Deliver);
+}
+
+type Deliver<'a> = &'a mut dyn FnMut(Route);
+
+macro_rules! stages {
+    ($($stage:ident: $module:ident => $route:ident),* $(,)?) => {
+        /// An input for one of the stages.
+        #[derive(Debug)]
+        #[allow(missing_docs, reason = "named after the machines")]
+        pub enum Input {
+            $($stage($module::Input)),*
+        }
+
+        impl Input {
+            /// The stage that it is for.
+            pub fn stage(&self) -> StageId {
+                match self {
+                    $(Self::$stage(_) => StageId::$stage),*
+                }
+            }
+        }
+
+        $(
+            impl From<$module::Input> for Route {
+                fn from(input: $module::Input) -> Self {
+                    Self::Stage(Input::$stage(input))
+                }
+            }
+
+            impl Wired for $stage {
+                fn accept(input: Input) -> Option<Self::Input> {
+                    if let Input::$stage(input) = input { Some(input) } else { None }
+                }
+
+                fn route(output: Self::Output, to: Deliver) {
+                    $route(output, to);
+                }
+            }
+        )*
+    };
+}
+
+stages! {
+    Worker: worker => from_worker,
+    Observer: observer => from_observer,
+    Depot: depot => from_depot,
+    Primary: primary => from_primary,
+    Consensus: consensus => from_consensus,
+    Sequencer: sequencer => from_sequencer,
+    Executor: executor => from_executor,
+}
+
+impl Input {
+    /// Whether this is a block on its way to ordering. The depot limits how many there are.
+    pub fn is_commit(&self) -> bool {
+        matches!(self, Self::Sequencer(sequencer::Input::Commit(_)))
+    }
+}
+
+/// Where a client's transactions enter.
+pub fn submit(client: ClientId, submissions: Vec<Submission>) -> Route {
+    worker::Input::Submit(client, submissions).into()
+}
+
+/// Where a client's request for the status enters.
+pub fn ask_status(client: ClientId) -> Route {
+    executor::Input::Status(client).into()
+}
+
+fn from_worker(output: worker::Output, to: Deliver) {
+    use worker::Output::*;
+    match output {
+        Observed(sightings) => to(observer::Input::Observed(sightings).into()),
+        Sealed(batch) => sealed(batch, to),
+        Pending => to(primary::Input::Pending.into()),
+        Flushed => to(observer::Input::Flush.into()),
+        Accepted(watch) => to(sequencer::Input::Watch(watch).into()),
+        Refused(client, receipts) => to(Event::Receipts(client, receipts).into()),
+    }
+}
+
+fn from_observer(output: observer::Output, to: Deliver) {
+    match output {
+        observer::Output::Sealed(segment) => sealed(segment, to),
+        observer::Output::Flushed => to(primary::Input::Flushed.into()),
+    }
+}
+
+fn sealed(part: Verified<Part>, to: Deliver) {
+    to(depot::Input::Sealed(part.clone()).into());
+    to(primary::Input::Sealed(part).into());
+}
+
+fn from_depot(output: depot::Output, to: Deliver) {
+    use depot::Output::*;
+    match output {
+        Stored(header) => to(primary::Input::Stored(header).into()),
+        Batch(batch) => to(worker::Input::Batch(batch).into()),
+        Certified(batch) => to(worker::Input::Certified(batch).into()),
+        Deliver(sub_dag, cut) => {
+            to(primary::Input::Delivered(cut).into());
+            to(consensus::Input::Delivered(sub_dag.height).into());
+            to(sequencer::Input::Commit(sub_dag).into());
+        }
+    }
+}
+
+fn from_primary(output: primary::Output, to: Deliver) {
+    use primary::Output::*;
+    match output {
+        Flush => to(worker::Input::Flush.into()),
+        Check(header) => to(depot::Input::Check(header).into()),
+        Certified(certificate) => to(depot::Input::Certified(certificate).into()),
+        Tips(tips) => to(consensus::Input::Tips(tips).into()),
+        Proposed(round, vote) => {
+            to(primary::Input::Vote(vote).into());
+            to(Event::Round(round).into());
+        }
+    }
+}
+
+fn from_consensus(output: consensus::Output, to: Deliver) {
+    use consensus::Output::*;
+    match output {
+        Commit(block) => {
+            to(primary::Input::Needed(block.block.cut.clone()).into());
+            to(depot::Input::Commit(block).into());
+        }
+        Lacking(leader, cut) => to(primary::Input::Claimed(leader, cut).into()),
+        Serve(peer, fetch) => to(Event::Serve(peer, fetch).into()),
+        Voted(vote) => to(consensus::Input::Vote(vote).into()),
+        TimedOut(timeout) => {
+            to(consensus::Input::Timeout(timeout).into());
+            to(Event::TimedOut.into());
+        }
+        View(view, leader) => to(Event::View(view, leader).into()),
+    }
+}
+
+fn from_sequencer(output: sequencer::Output, to: Deliver) {
+    match output {
+        sequencer::Output::Ordered(ordered) => to(executor::Input::Ordered(ordered).into()),
+        sequencer::Output::Watch(watch) => to(executor::Input::Watch(watch).into()),
+    }
+}
+
+fn from_executor(output: executor::Output, to: Deliver) {
+    use executor::Output::*;
+    match output {
+        Receipts(client, receipts) => to(Event::Receipts(client, receipts).into()),
+        Status(client, executed) => to(Event::Status(client, executed).into()),
+        Executed(height, load) => {
+            to(depot::Input::Executed(height).into());
+            to(worker::Input::Executed(load).into());
+        }
+        WakeAt(time) => to(primary::Input::WakeAt(time).into()),
+    }
+}

@@ -1,0 +1,133 @@
+//! The state machine that feeds an ordering actor and holds it to its contract.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
+
+use flashorder_types::machine::{Effects, Machine};
+use flashorder_types::pipeline::{Load, Ordered, SubDag, Watch};
+use flashorder_types::{Committee, Timestamp, Transaction, earliest};
+
+use crate::{ActorError, Decision, OrderingActor, Pending};
+
+/// What the sequencer is told.
+#[derive(Debug)]
+pub enum Input {
+    /// The next block's evidence.
+    Commit(SubDag),
+    /// A client's wish to hear about transactions, on its way to execution.
+    Watch(Watch),
+}
+
+/// What the sequencer tells execution.
+#[derive(Debug)]
+pub enum Output {
+    /// What a block released.
+    Ordered(Ordered),
+    /// The wish, with the positions of those transactions that were released before it.
+    Watch(Watch),
+}
+
+/// The ordering stage's state.
+pub struct Sequencer {
+    actor: Box<dyn OrderingActor>,
+    pending: Pending,
+    next_seq: u64,
+}
+
+impl Sequencer {
+    /// A sequencer before the first block.
+    pub fn new(committee: Arc<Committee>, actor: Box<dyn OrderingActor>) -> Self {
+        Self { actor, pending: Pending::new(committee), next_seq: 0 }
+    }
+
+    /// Whether replicas must keep observation logs for this sequencer.
+    pub fn observes(&self) -> bool {
+        self.actor.observes()
+    }
+
+    /// Takes in the next block. After an error, which names the engine, it must not be used again.
+    pub fn commit(&mut self, sub_dag: &SubDag) -> Result<Ordered, ActorError> {
+        let SubDag { height, time, parts } = sub_dag;
+        let (height, time) = (*height, *time);
+        let expired = self.pending.advance(height, time);
+        let mut committed = Load::default();
+        for part in parts {
+            committed += Load::of(part.transactions());
+            self.pending.add(part);
+        }
+
+        let (mut windows, mut cut_cycle) = (Vec::new(), false);
+        if expired || !parts.is_empty() || self.actor.deadline().is_some_and(|due| due <= time) {
+            (windows, cut_cycle) = self.decide().map_err(|error| {
+                let engine = &self.pending.rules().engine.name;
+                ActorError::new(format!("the engine {engine:?} failed at height {height}: {error}"))
+            })?;
+        }
+        let deadline = earliest([self.pending.next_expiry(), self.actor.deadline()]);
+        Ok(Ordered { height, time, windows, cut_cycle, committed, deadline })
+    }
+
+    fn decide(&mut self) -> Result<(Vec<Vec<Transaction>>, bool), ActorError> {
+        let call = panic::catch_unwind(AssertUnwindSafe(|| self.actor.order(&self.pending)));
+        let Decision { windows, cut_cycle } = call.map_err(|panic| {
+            let owned = panic.downcast_ref::<String>().map(String::as_str);
+            let message = owned.or(panic.downcast_ref::<&str>().copied());
+            ActorError::new(format!("it panicked: {}", message.unwrap_or("no message")))
+        })??;
+
+        let mut released = Vec::with_capacity(windows.len());
+        for slots in windows {
+            let window = self.release(&slots)?;
+            if !window.is_empty() {
+                released.push(window);
+            }
+        }
+        self.pending.compact();
+        Ok((released, cut_cycle))
+    }
+
+    fn release(&mut self, slots: &[u32]) -> Result<Vec<Transaction>, ActorError> {
+        let limit = self.pending.rules().limits.max_window;
+        if slots.len() > limit {
+            let length = slots.len();
+            return Err(ActorError::new(format!(
+                "a window of {length} exceeds max_window, {limit}"
+            )));
+        }
+        let mut window = Vec::with_capacity(slots.len());
+        for &slot in slots {
+            let body = self.pending.release(slot, self.next_seq).ok_or_else(|| {
+                ActorError::new(format!("it released slot {slot} twice, or without a body"))
+            })?;
+            if !body.is_expired(self.pending.time()) {
+                self.next_seq += 1;
+                window.push(body);
+            }
+        }
+        Ok(window)
+    }
+}
+
+impl Machine for Sequencer {
+    type Input = Input;
+    type Output = Output;
+
+    fn handle(&mut self, input: Input, _: Timestamp, effects: &mut Effects<Output>) {
+        match input {
+            Input::Commit(sub_dag) => match self.commit(&sub_dag) {
+                Ok(ordered) => effects.emit(Output::Ordered(ordered)),
+                Err(error) => effects.halt(error.to_string()),
+            },
+            Input::Watch(mut watch) => {
+                watch.items.iter_mut().for_each(|item| item.seq = self.pending.seq(&item.id));
+                effects.emit(Output::Watch(watch));
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for Sequencer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Sequencer").field("next_seq", &self.next_seq).finish_non_exhaustive()
+    }
+}
