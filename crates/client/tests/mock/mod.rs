@@ -1,0 +1,78 @@
+//! Stand-ins for replicas, on loopback.
+
+use std::sync::Arc;
+
+use flashorder_network::{ClientListener, FrameReader, FrameWriter};
+use flashorder_ordering::Params;
+use flashorder_types::client::{Receipt, Reply, Request, Status, Submission, Verdict};
+use flashorder_types::{Committee, Component, Member, Outcome, Rules, SigningKey, codec};
+
+/// What a mock does with a submission.
+#[allow(dead_code, reason = "the benchmark only answers")]
+pub(crate) enum Act {
+    Say(Vec<Verdict>),
+    HangUp,
+    StopReading,
+}
+
+/// The verdict that honest mocks give.
+pub(crate) fn commit(submission: &Submission) -> Act {
+    let outcome = Outcome::Applied(submission.transaction.payload().len() as i64);
+    Act::Say(vec![Verdict::Committed { seq: submission.ticket, outcome }])
+}
+
+/// Five replicas with f = 1 that follow `script`, given the replica and the submission.
+pub(crate) fn committee(
+    script: impl Fn(usize, &Submission) -> Act + Send + Sync + 'static,
+) -> Committee {
+    let keys: Vec<_> = (1..=5).map(|seed| SigningKey::from_bytes(&[seed; 32])).collect();
+    let at = |addresses: &[String]| {
+        let members = keys.iter().zip(addresses);
+        let members = members.map(|(key, at)| Member::new(key.verifying_key(), "", at));
+        let (engine, application) = (Component::named("none"), Component::named("smallbank"));
+        Committee::new(members.collect(), Rules::new(Params::new(5, 1), engine, application))
+    };
+    let digest = at(&vec![String::new(); 5]).unwrap().digest();
+    let (script, mut addresses) = (Arc::new(script), Vec::new());
+    for (replica, key) in keys.iter().enumerate() {
+        let port = ClientListener::bind("127.0.0.1:0".parse().unwrap(), key, digest.0, 16).unwrap();
+        addresses.push(port.local_addr().to_string());
+        let script = script.clone();
+        tokio::spawn(async move {
+            while let Some(halves) = port.accept().await {
+                let script = script.clone();
+                tokio::spawn(serve(halves, move |submission| script(replica, submission)));
+            }
+        });
+    }
+    at(&addresses).unwrap()
+}
+
+async fn serve(
+    (mut writer, mut reader): (FrameWriter, FrameReader),
+    script: impl Fn(&Submission) -> Act,
+) -> Option<()> {
+    loop {
+        let reply = match codec::decode(&reader.next().await.ok()??).unwrap() {
+            Request::Submit(submissions) => {
+                let mut receipts = Vec::new();
+                for submission @ Submission { ticket, .. } in &submissions {
+                    match script(submission) {
+                        Act::Say(verdicts) => receipts.extend(
+                            verdicts
+                                .into_iter()
+                                .map(|verdict| Receipt { ticket: *ticket, verdict }),
+                        ),
+                        Act::HangUp => return None,
+                        Act::StopReading => std::future::pending().await,
+                    }
+                }
+                Reply::Receipts(receipts)
+            }
+            Request::Read { from: 0, .. } => Reply::Pruned { oldest: 7 },
+            Request::Read { .. } => Reply::Entries(Vec::new()),
+            _ => Reply::Status(Status::default()),
+        };
+        writer.send(codec::encode(&reply)).await.ok()?;
+    }
+}
