@@ -1,0 +1,50 @@
+//! `flashorder init`.
+
+use std::path::PathBuf;
+
+use flashorder_config::{Plan, Ports};
+
+use crate::flags::NewCommittee;
+use crate::output::{Failure, Outcome, Output};
+use crate::{Plugins, summary};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Where to write committee.toml and a directory for each replica; nothing is overwritten
+    #[arg(long)]
+    dir: PathBuf,
+
+    /// The first port on 127.0.0.1; each replica takes three, for replicas, clients and HTTP
+    #[arg(long, value_name = "P", default_value_t = 7000)]
+    base_port: u16,
+
+    #[command(flatten)]
+    committee: NewCommittee,
+}
+
+pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
+    let rules = args.committee.rules(plugins)?;
+    let ports = Ports::consecutive(args.base_port, rules.params.nodes)
+        .map_err(|cause| Failure::usage(format!("--base-port: {cause}")))?;
+    let plan = Plan::new(rules, ports);
+    let layout = flashorder_config::init(&args.dir, &plan)?;
+
+    // An outside binary has engines that `flashorder` lacks, so name the one that is running.
+    let program = std::env::args_os().next().unwrap_or_else(|| "flashorder".into());
+    let command = |words: &str, file: &PathBuf| {
+        let [program, file] =
+            [&*program, file.as_os_str()].map(|word| quoted(&word.to_string_lossy()));
+        format!("  {program} {words} {file}\n")
+    };
+    let mut text = format!("Created a committee: {}\n\n", summary::committee(&plan.rules));
+    text += "Start each replica:\n";
+    text.extend(layout.nodes.iter().map(|node| command("node --config", &node.config)));
+    text += "\nThen send it load:\n";
+    text += &command("load --committee", &layout.committee);
+    Output::new(text, &layout)
+}
+
+/// `word` as a shell must be given it.
+fn quoted(word: &str) -> String {
+    shlex::try_quote(word).map_or_else(|_| format!("{word:?}"), String::from)
+}

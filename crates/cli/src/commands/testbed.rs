@@ -1,0 +1,112 @@
+//! `flashorder testbed`.
+
+use std::path::PathBuf;
+
+use flashorder_testbed::{Options, Phase, Progress, Report};
+use indicatif::HumanCount;
+use tokio::runtime::Runtime;
+use tracing::level_filters::LevelFilter;
+
+use crate::flags::{NO_FSYNC_WARNING, NewCommittee, Traffic};
+use crate::output::{Failure, Outcome, Output, warn};
+use crate::summary::{self, row};
+use crate::{Plugins, logging, progress, stop};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Without --rate, the rate is 20000 tx/s for up to five replicas, and lower for more."
+)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    traffic: Traffic,
+
+    /// Kill K replicas a third of the way in, the leader first
+    #[arg(long, value_name = "K", default_value_t = 0)]
+    crash: usize,
+
+    /// Do not wait for the disk. Only for comparison with systems that keep nothing
+    #[arg(long)]
+    no_fsync: bool,
+
+    /// Keep the report and the replicas' files and logs here [default: keep nothing]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    #[command(flatten)]
+    committee: NewCommittee,
+}
+
+impl Args {
+    fn options(self, plugins: &Plugins) -> Result<Options, Failure> {
+        let binary = std::env::current_exe().map_err(|cause| {
+            Failure::failed(format!("cannot find this program, to run its replicas: {cause}"))
+        })?;
+        let mut options = Options::new(binary, self.committee.rules(plugins)?);
+        options.duration = self.traffic.duration;
+        options.rate = self.traffic.rate.unwrap_or(options.rate);
+        options.seed = self.traffic.seed;
+        options.crash = self.crash;
+        options.fsync = !self.no_fsync;
+        options.out = self.out;
+        Ok(options)
+    }
+}
+
+pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
+    let options = args.options(plugins)?;
+    logging::start(LevelFilter::WARN)?;
+    if !options.fsync {
+        warn(NO_FSYNC_WARNING);
+    }
+
+    let runtime = Runtime::new().map_err(stop::no_runtime)?;
+    let cancel = stop::signal(&runtime)?;
+    let report =
+        runtime.block_on(flashorder_testbed::run(options.clone(), show(&options), cancel))?;
+
+    report.warnings.iter().for_each(warn);
+    let interrupted = report.load.interrupted.then(|| summary::INTERRUPTED.to_owned());
+    let failure = interrupted.into_iter().chain(report.failure()).reduce(|a, b| a + "\n" + &b);
+    Output::new(table(&options, &report), &report)?.unless(failure)
+}
+
+fn show(options: &Options) -> impl FnMut(Progress) + Send + use<> {
+    let mut display = progress::Display::new(options.duration);
+    let (nodes, mut last) = (options.rules.params.nodes, None);
+    move |now| {
+        let is_new = last.replace(now.phase) != Some(now.phase);
+        match now.phase {
+            Phase::Starting if is_new => display.event(format_args!("Starting {nodes} replicas")),
+            Phase::Loading => display.load(now.elapsed, now.committed, Some(now.current_tps)),
+            Phase::Draining => display.load(now.elapsed, now.committed, None),
+            Phase::Checking if is_new => {
+                display.end_load();
+                display.event("Comparing logs and states");
+            }
+            _ => {}
+        }
+    }
+}
+
+fn table(options: &Options, report: &Report) -> String {
+    let fsync = if report.fsync { "on" } else { "off" };
+    let mut table =
+        row("committee", format!("{}, fsync {fsync}", summary::committee(&options.rules)));
+    table += &summary::load(&report.load);
+    for crash in &report.crashes {
+        let role = if crash.leader { ", the leader," } else { "" };
+        table += &row("killed", format!("replica {}{role} at {:.1} s", crash.replica, crash.at_s));
+    }
+    let agreement = match report.entries.filter(|_| report.agreement) {
+        Some(entries) => {
+            format!("yes: the same {} entries and the same state", HumanCount(entries))
+        }
+        None => "NO".into(),
+    };
+    table += &row("agreement", agreement);
+    table += &row("memory", format!("{:.0} MB in the largest replica", report.peak_rss_mb));
+    if let Some(out) = &options.out {
+        table += &row("files", out.display());
+    }
+    table
+}
