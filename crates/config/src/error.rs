@@ -42,6 +42,7 @@ impl ConfigError {
             Self::Write { cause, .. } => matches!(
                 cause.kind(),
                 io::ErrorKind::NotFound
+                    | io::ErrorKind::IsADirectory
                     | io::ErrorKind::NotADirectory
                     | io::ErrorKind::InvalidInput
                     | io::ErrorKind::InvalidFilename

@@ -19,6 +19,8 @@ pub(crate) const VERSION: u32 = 1;
 pub struct NodeConfig {
     /// Its key, its committee and its place in that committee.
     pub signer: Signer,
+    /// The file that the committee came from, for messages.
+    pub committee_file: PathBuf,
     /// The directory of its store. It need not exist yet.
     pub data_dir: PathBuf,
     /// Where it listens for other replicas (UDP).
@@ -63,16 +65,16 @@ pub fn load_node(path: &Path) -> Result<NodeConfig, ConfigError> {
 
     let base = path.parent().unwrap_or(Path::new(""));
     let data_dir = resolve(&text, base, "data_dir", file.data_dir.as_deref().unwrap_or("data"))?;
-    let committee_path = existing(&text, base, "committee_file", &file.committee_file)?;
-    let key_path = existing(&text, base, "key_file", &file.key_file)?;
+    let committee_file = existing(&text, base, "committee_file", &file.committee_file)?;
+    let key_file = existing(&text, base, "key_file", &file.key_file)?;
 
-    let committee = Arc::new(load_committee(&committee_path)?);
-    let key = key::load(&key_path)?;
+    let committee = Arc::new(load_committee(&committee_file)?);
+    let key = key::load(&key_file)?;
     let public = public_key_text(&key.verifying_key());
     let signer = Signer::new(key, committee).ok_or_else(|| {
         let message = format!(
             "no replica in {} has this key; name the right key file, or list public_key = \"{public}\" there",
-            committee_path.display()
+            committee_file.display()
         );
         text.key_error("key_file", message)
     })?;
@@ -88,7 +90,7 @@ pub fn load_node(path: &Path) -> Result<NodeConfig, ConfigError> {
         return Err(text.key_error("client_listen", message).into());
     }
 
-    let mut warnings = Vec::from_iter(key::exposure(&key_path));
+    let mut warnings = Vec::from_iter(key::exposure(&key_file));
     for (name, socket, address) in [
         ("listen", listen, &member.address),
         ("client_listen", client_listen, &member.client_address),
@@ -103,7 +105,17 @@ pub fn load_node(path: &Path) -> Result<NodeConfig, ConfigError> {
         }
     }
     let (fsync, tuning) = (file.fsync.unwrap_or(true), file.tuning);
-    Ok(NodeConfig { signer, data_dir, listen, client_listen, http_listen, fsync, tuning, warnings })
+    Ok(NodeConfig {
+        signer,
+        committee_file,
+        data_dir,
+        listen,
+        client_listen,
+        http_listen,
+        fsync,
+        tuning,
+        warnings,
+    })
 }
 
 fn resolve(text: &Text, base: &Path, name: &str, value: &str) -> Result<PathBuf, TextError> {

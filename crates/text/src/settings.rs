@@ -33,7 +33,9 @@ impl Text {
                  {newest}; upgrade flashorder"
             ),
             Some(Some(1..)) => return self.toml(),
-            Some(_) => format!("this is not a format version; write `version = {newest}`"),
+            Some(_) => format!(
+                "the version must be a whole number without quotes; write `version = {newest}`"
+            ),
             None => format!("no format version; make `version = {newest}` the first line"),
         };
         Err(self.key_error("version", problem))

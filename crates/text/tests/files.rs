@@ -70,7 +70,7 @@ fn toml_errors_name_the_line_and_the_fix() {
         ("version = 1\nview_timeout = 10ms", "put a duration or an address in quotes"),
         ("version = 1\nview_timeout = “1s”", "curly quotes"),
         ("# new\nversion = 2\nadded = 1", "line 2: format version 2 is newer"),
-        ("version = 0", "line 1: this is not a format version"),
+        ("version = 0", "line 1: the version must be a whole number"),
         ("view_timeout = ''", "f: no format version"),
     ] {
         let text = Text::decode("f", source.into()).unwrap();

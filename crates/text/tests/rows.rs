@@ -103,6 +103,20 @@ fn a_first_line_of_mostly_its_own_words_gets_a_warning() {
 }
 
 #[test]
+fn an_id_in_only_one_row_gets_a_warning() {
+    for (source, expected) in [
+        (
+            "a,b,c,Remarks\nb,a,c,checked\na,b,c,",
+            "f, line 1: `Remarks`, like 1 more, is in only one",
+        ),
+        ("a b é\nb a e\u{301}\na b é", "f, line 2: `e\u{301}` is in only one row"),
+    ] {
+        let warning = parse(source).unwrap().warnings[0].to_string();
+        assert!(warning.starts_with(expected), "{warning}");
+    }
+}
+
+#[test]
 fn a_repeated_id_names_its_line() {
     refused("a b\n\n# note\nb a b", 4, "the id `b` is repeated");
     refused("[\n[\"a\"],\n[\"a\", \"a\"]\n]", 3, "the id `a` is repeated");
@@ -116,6 +130,7 @@ fn malformed_lines_are_named() {
     refused("a\u{1B}[2J", 1, "`a\\u{1b}[2J` has a control character");
     refused("r0: a b r1: b a", 1, "give each row its own line");
     refused("[[\"a\"],\n[1]]", 2, "an id in double quotes");
+    refused("// saved\n{\"rows\": []}", 2, "looks like JSON");
     refused("[\"a\", \"b\"]", 1, "expected a row");
     refused("[[\"a\"]]\n[[\"a\"]]", 2, "not valid JSON");
     refused("{\"Row\": []}", 1, "did you mean `rows`?");

@@ -6,7 +6,7 @@ use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
 use crate::flags::NO_FSYNC_WARNING;
-use crate::output::{Outcome, Output};
+use crate::output::{Failure, Outcome, Output};
 use crate::{Plugins, logging, stop};
 
 #[derive(clap::Args)]
@@ -29,6 +29,9 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, plugins: Plugins) -> Outcome {
     let mut config = flashorder_config::load_node(&args.config)?;
+    plugins
+        .check(config.signer.committee().rules())
+        .map_err(|cause| Failure::usage(format!("{}: {cause}", config.committee_file.display())))?;
     config.fsync &= !args.no_fsync;
     logging::start(LevelFilter::INFO)?;
     let unsynced = (!config.fsync).then_some(NO_FSYNC_WARNING);

@@ -95,7 +95,7 @@ fn a_node_refuses_a_committee_that_it_cannot_run() {
     sandbox.write("committee.toml", original.replace("faults = 0", "faults = 1"));
     sandbox.refuses(NODE, "at least 5 nodes");
     sandbox.write("committee.toml", original.replace("\"none\"", "\"fifo\""));
-    sandbox.refuses(NODE, "no engine named");
+    sandbox.refuses(NODE, "committee.toml: there is no engine named");
 }
 
 #[test]

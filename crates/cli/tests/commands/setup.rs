@@ -78,6 +78,8 @@ fn keygen_prints_only_the_public_key_and_never_overwrites() {
     assert!(file.contains(&format!("public_key = \"{}\"", ran.stdout.trim())));
     assert!(!ran.stderr.contains(file.split('"').nth(3).unwrap()));
     sandbox.refuses("keygen --out key", "never overwritten");
+    sandbox.refuses("keygen --out key/inner", "cannot write");
+    sandbox.refuses("keygen --out new/", "cannot write");
     assert_eq!(sandbox.read("key"), file);
 
     let other = &sandbox.run("keygen --out other --json").json(0)["public_key"];

@@ -73,7 +73,9 @@ fn bare(text: &str) -> Result<(Cell<'_>, &str), String> {
     let word = &text[..text.find(is_separator).unwrap_or(text.len())];
     // `b# late` ends in a comment, while `tx#1` is an id.
     let (word, rest) = text.split_at(word.trim_end_matches('#').len());
-    let problem = if word.contains(['“', '”', '„']) {
+    let problem = if word.starts_with(['[', '{']) && word.contains('"') {
+        "looks like JSON, which must start the file; remove what comes before it"
+    } else if word.contains(['“', '”', '„']) {
         "has curly quotes; replace them with straight ones"
     } else if word.contains('"') {
         "has a quote inside it; put quotes around the whole id, and double those inside"

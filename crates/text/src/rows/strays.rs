@@ -84,7 +84,27 @@ pub(super) fn check(
         );
         return Err(text.error(Some(lines[0].number), message));
     }
+    if warnings.is_empty() && lines.len() > 2 {
+        warnings.extend(lone_ids(text, table, lines));
+    }
     Ok(warnings)
+}
+
+/// A remark, a typo or half of an id with a space in it each show as an id in just one row.
+fn lone_ids(text: &Text, table: &Table, lines: &[Line]) -> Option<TextError> {
+    let mut lone = lines.iter().enumerate().flat_map(|(row, line)| {
+        table.row(row).filter(|id| id.holders == 1).map(|id| (line.number, &id.name))
+    });
+    let (number, name) = lone.next()?;
+    let others = match lone.count() {
+        0 => String::new(),
+        count => format!(", like {count} more,"),
+    };
+    let message = format!(
+        "{}{others} is in only one row; it is ordered, so check that it is not a typo or a remark",
+        excerpt(name)
+    );
+    Some(text.error(Some(number), message))
 }
 
 /// A title may look labelled too ("Date: Monday"), but its label is not one of a series.
