@@ -183,10 +183,9 @@ impl Cluster {
         let patience = START_TIME + START_TIME_PER_REPLICA * self.committee.size() as u32;
         let (deadline, mut connections) = (Instant::now() + patience, Vec::new());
         loop {
+            self.check_alive()?;
             let survey = self.survey(&mut connections).await;
-            if let Some(death) = self.processes.iter_mut().flatten().find_map(Process::death) {
-                return Err(Error::Died(death));
-            }
+            self.check_alive()?;
             let problem = match survey {
                 Err(error) => error.to_string(),
                 Ok(all) => match all.iter().find(|status| status.peers + 1 < all.len()) {
@@ -241,6 +240,11 @@ impl Cluster {
         let stubborn = self.running();
         self.committee.replicas().for_each(|replica| self.kill(replica));
         stubborn
+    }
+
+    fn check_alive(&mut self) -> Result<(), Error> {
+        let death = self.processes.iter_mut().flatten().find_map(Process::death);
+        death.map_or(Ok(()), |death| Err(Error::Died(death)))
     }
 
     /// Asks all running replicas at once, over `connections` where it can, and leaves there the

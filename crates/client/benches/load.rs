@@ -1,5 +1,5 @@
 //! What the load generator costs: the CPU time of its thread, which also runs its QUIC, against
-//! five mock replicas that answer every frame at once from another thread. Linux only.
+//! five mock replicas that send receipts every 10 ms from another thread. Linux only.
 
 #[path = "../tests/mock/mod.rs"]
 mod mock;

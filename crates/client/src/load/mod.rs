@@ -121,9 +121,8 @@ pub async fn run(
                 meter.settle(*arrival.get_or_insert_with(|| start.elapsed()), sent, fate);
             }) => {}
             _ = samples.tick() => {
-                let sample = meter.sample(start.elapsed(), draining);
-                pace.adapt(sample.current_tps, meter.fastest());
-                progress(sample);
+                progress(meter.sample(start.elapsed(), draining));
+                pace.adapt(meter.pacing_tps(), meter.fastest());
             }
             () = &mut timer => {
                 if draining {

@@ -169,6 +169,15 @@ impl Meter {
         self.fastest.unwrap_or_default()
     }
 
+    /// The rate by which to size the closed loop. At first it looks back only one sample, so that
+    /// the window opens quickly.
+    pub(super) fn pacing_tps(&self) -> f64 {
+        let last = self.recent.len() - 1;
+        let first = if self.recent.len() < RECENT_SAMPLES { last.saturating_sub(1) } else { 0 };
+        let ((since, before), (until, after)) = (self.recent[first], self.recent[last]);
+        per_second(after - before, until - since)
+    }
+
     pub(super) fn sample(&mut self, now: Duration, draining: bool) -> Progress {
         let (since, before) = self.recent[0];
         if self.recent.len() == RECENT_SAMPLES {

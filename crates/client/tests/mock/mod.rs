@@ -1,11 +1,13 @@
 //! Stand-ins for replicas, on loopback.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use flashorder_network::{ClientListener, FrameReader, FrameWriter};
 use flashorder_ordering::Params;
-use flashorder_types::client::{Receipt, Reply, Request, Status, Submission, Verdict};
+use flashorder_types::client::{MAX_ITEMS, Receipt, Reply, Request, Status, Submission, Verdict};
 use flashorder_types::{Committee, Component, Member, Outcome, Rules, SigningKey, codec};
+use tokio::time::interval;
 
 /// What a mock does with a submission.
 #[allow(dead_code, reason = "the benchmark only answers")]
@@ -48,26 +50,33 @@ pub(crate) fn committee(
     at(&addresses).unwrap()
 }
 
+/// Like a real replica, it sends receipts in bursts rather than for each frame.
 async fn serve(
     (mut writer, mut reader): (FrameWriter, FrameReader),
     script: impl Fn(&Submission) -> Act,
 ) -> Option<()> {
+    let (mut bursts, mut receipts) = (interval(Duration::from_millis(10)), Vec::new());
     loop {
-        let reply = match codec::decode(&reader.next().await.ok()??).unwrap() {
+        let frame = tokio::select! {
+            frame = reader.next() => frame.ok()??,
+            _ = bursts.tick() => {
+                for burst in std::mem::take(&mut receipts).chunks(MAX_ITEMS) {
+                    writer.send(codec::encode(&Reply::Receipts(burst.to_vec()))).await.ok()?;
+                }
+                continue;
+            }
+        };
+        let reply = match codec::decode(&frame).unwrap() {
             Request::Submit(submissions) => {
-                let mut receipts = Vec::new();
-                for submission @ Submission { ticket, .. } in &submissions {
+                for submission in &submissions {
+                    let receipt = |verdict| Receipt { ticket: submission.ticket, verdict };
                     match script(submission) {
-                        Act::Say(verdicts) => receipts.extend(
-                            verdicts
-                                .into_iter()
-                                .map(|verdict| Receipt { ticket: *ticket, verdict }),
-                        ),
+                        Act::Say(verdicts) => receipts.extend(verdicts.into_iter().map(receipt)),
                         Act::HangUp => return None,
                         Act::StopReading => std::future::pending().await,
                     }
                 }
-                Reply::Receipts(receipts)
+                continue;
             }
             Request::Read { from: 0, .. } => Reply::Pruned { oldest: 7 },
             Request::Read { .. } => Reply::Entries(Vec::new()),
