@@ -13,6 +13,8 @@ pub const DEFAULT_ENGINE: &str = "flashorder";
 /// The engine that keeps no observation logs.
 const NONE: &str = "none";
 
+type Started = (Box<dyn OrderingActor>, Box<dyn Application>);
+
 /// What a committee file may name.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -53,10 +55,7 @@ impl Plugins {
     }
 
     /// The ordering actor and the application that `rules` name, in their first states.
-    pub(crate) fn start(
-        &self,
-        rules: &Rules,
-    ) -> Result<(Box<dyn OrderingActor>, Box<dyn Application>), SetupError> {
+    pub(crate) fn start(&self, rules: &Rules) -> Result<Started, SetupError> {
         let application = self.applications.start(&rules.application)?;
         let name = &rules.engine.name;
         let actor: Box<dyn OrderingActor> = if name == NONE {

@@ -15,6 +15,9 @@ pub struct Tuning {
     /// The longest that a batch or segment stays open when no header takes it.
     #[serde(with = "humantime_serde")]
     pub seal_delay: Duration,
+    /// How long the clients' own copies have to arrive before a body counts as seen in a peer's batch.
+    #[serde(with = "humantime_serde")]
+    pub relay_delay: Duration,
     /// The stagger by which replicas step in to batch a body that its home has not.
     #[serde(with = "humantime_serde")]
     pub step_in_delay: Duration,
@@ -37,6 +40,7 @@ impl Default for Tuning {
         Self {
             header_interval: Duration::from_millis(10),
             seal_delay: Duration::from_millis(50),
+            relay_delay: Duration::from_millis(20),
             step_in_delay: Duration::from_millis(200),
             fetch_delay: Duration::from_millis(100),
             view_timeout: Duration::from_secs(1),
@@ -53,6 +57,7 @@ impl Tuning {
         let timers = [
             ("header_interval", self.header_interval),
             ("seal_delay", self.seal_delay),
+            ("relay_delay", self.relay_delay),
             ("step_in_delay", self.step_in_delay),
             ("fetch_delay", self.fetch_delay),
             ("view_timeout", self.view_timeout),

@@ -43,8 +43,9 @@ pub enum Output {
 /// The execution stage's state.
 pub struct Executor {
     application: Box<dyn Application>,
-    /// Its state digest is filled in only when someone asks.
     executed: Executed,
+    /// The length of the log when the state digest was last taken, which is only on request.
+    digested: Option<u64>,
     time: Timestamp,
     receipts: Receipts,
     ordering_deadline: Option<Timestamp>,
@@ -57,6 +58,7 @@ impl Executor {
         Self {
             application,
             executed: Executed::default(),
+            digested: None,
             time: Timestamp(0),
             receipts: Receipts::new(tuning.max_in_flight.saturating_mul(4)),
             ordering_deadline: None,
@@ -65,8 +67,11 @@ impl Executor {
     }
 
     /// How far it has come, with the digests of its log and state.
-    pub fn executed(&self) -> Executed {
-        Executed { state_digest: self.application.digest(), ..self.executed.clone() }
+    pub fn executed(&mut self) -> Executed {
+        if self.digested.replace(self.executed.entries) != self.digested {
+            self.executed.state_digest = self.application.digest();
+        }
+        self.executed.clone()
     }
 
     /// Applies what one block released, and returns the log's new windows.

@@ -1,6 +1,9 @@
 //! The worker: ingress, first sightings, and batches of bodies.
 //!
 //! - An id is logged once, on first sight of its body, from a client or in a peer's batch.
+//! - A peer's batch is looked at only after a short delay. It holds one home's share of the traffic,
+//!   so a replica that read it ahead of the clients' copies already in its socket would log that
+//!   share before transactions that reached it earlier.
 //! - A body is batched by its home replica. Everyone else keeps it until a certificate covers it,
 //!   and steps in, staggered by distance from the home, if none does.
 //! - A body is on disk before the segment that logs it. Otherwise a crash of many replicas could
@@ -10,7 +13,7 @@ mod batcher;
 mod ledger;
 mod recovery;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 
 use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
@@ -85,6 +88,8 @@ pub struct Worker {
     /// Certified bodies that are not yet executed.
     backlog: Load,
     down: Vec<bool>,
+    /// Batches that are yet to be looked at, and when each is due.
+    relayed: VecDeque<(Timestamp, Verified<Part>, Body)>,
     sightings: Observations,
     fresh: Vec<Transaction>,
     fresh_bytes: usize,
@@ -156,6 +161,13 @@ impl Worker {
         self.log(body.id(), now, effects);
         self.keep(body, now, effects);
         self.seal_if_full(now, effects);
+    }
+
+    fn relay(&mut self, batch: Verified<Part>, state: Body, now: Timestamp) {
+        match self.relayed.iter_mut().rfind(|(_, held, _)| held.digest() == batch.digest()) {
+            Some((.., held)) => *held = state.max(*held),
+            None => self.relayed.push_back((now + self.tuning.relay_delay, batch, state)),
+        }
     }
 
     fn on_batch(
@@ -296,10 +308,10 @@ impl Machine for Worker {
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
             Input::Submit(client, submissions) => self.on_submit(client, submissions, now, effects),
-            Input::Batch(batch) => self.on_batch(&batch, Body::Batched, now, effects),
+            Input::Batch(batch) => self.relay(batch, Body::Batched, now),
             Input::Certified(batch) => {
                 self.backlog += Load::of(batch.transactions());
-                self.on_batch(&batch, Body::Covered, now, effects);
+                self.relay(batch, Body::Covered, now);
             }
             Input::Executed(load) => self.backlog -= load,
             Input::Link(peer, up) => {
@@ -317,10 +329,14 @@ impl Machine for Worker {
 
     fn deadline(&self) -> Option<Timestamp> {
         let review = self.chunks.first_key_value().map(|((due, _), _)| *due);
-        earliest([self.seal_at(), review, self.forget_at()])
+        let relayed = self.relayed.front().map(|(due, ..)| *due);
+        earliest([relayed, self.seal_at(), review, self.forget_at()])
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        while let Some((_, batch, state)) = self.relayed.pop_front_if(|(due, ..)| *due <= now) {
+            self.on_batch(&batch, state, now, effects);
+        }
         if self.forget_at().is_some_and(|due| due <= now) {
             // First stop counting the expired bodies as in flight.
             self.review_all(now, effects);

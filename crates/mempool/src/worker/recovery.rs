@@ -1,6 +1,6 @@
 //! Starting a worker from the store.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{Observations, PartKind};
@@ -29,6 +29,7 @@ impl Worker {
             observing,
             ledger: Ledger::default(),
             backlog: Load::default(),
+            relayed: VecDeque::new(),
             sightings: Observations::default(),
             fresh: Vec::new(),
             fresh_bytes: 0,

@@ -1,0 +1,5 @@
+//! Real replica processes, driven over QUIC.
+
+mod ordering;
+mod stopping;
+mod support;
