@@ -15,6 +15,7 @@
 
 use crate::{
     Kernel,
+    graph::WORD,
     ranks::{self, Columns, Rank},
 };
 
@@ -30,6 +31,18 @@ pub(crate) struct Band<R> {
     pub(crate) ranks: Columns<R>,
     /// `reach[a] > a`, and a is settled ahead of every position from `reach[a]` on.
     pub(crate) reach: Vec<u32>,
+}
+
+impl<R> Band<R> {
+    /// For each word of positions, the first word with a transaction whose reach extends into it.
+    pub(crate) fn reached_from(&self) -> Vec<usize> {
+        let mut reached_from = Vec::new();
+        for (word, reaches) in self.reach.chunks(WORD).enumerate() {
+            let end = (reaches.iter().copied().fold(0, u32::max) as usize).div_ceil(WORD);
+            reached_from.resize(reached_from.len().max(end), word);
+        }
+        reached_from
+    }
 }
 
 impl<'a> Evidence<'a> {

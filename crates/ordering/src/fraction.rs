@@ -18,10 +18,18 @@ pub struct Fraction {
 
 /// Why a text is not a [`Fraction`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{text:?} {problem}; write a number such as 0.8, 1 or 4/5")]
+#[error("{text:?} {problem}; write a number such as 0.8, 1 or 4/5{alternative}")]
 pub struct ParseFractionError {
     text: String,
     problem: &'static str,
+    alternative: &'static str,
+}
+
+impl ParseFractionError {
+    /// The same error, for a setting that also takes `auto`.
+    pub(crate) fn or_auto(self) -> Self {
+        Self { alternative: ", or \"auto\"", ..self }
+    }
 }
 
 /// The most decimal places whose power of ten fits a `u64`.
@@ -117,7 +125,11 @@ impl FromStr for Fraction {
     type Err = ParseFractionError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        parse(text.trim()).map_err(|problem| ParseFractionError { text: text.into(), problem })
+        parse(text.trim()).map_err(|problem| ParseFractionError {
+            text: text.into(),
+            problem,
+            alternative: "",
+        })
     }
 }
 

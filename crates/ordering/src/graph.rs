@@ -44,6 +44,16 @@ impl Set {
         self.words[node / WORD] >> (node % WORD) & 1 == 1
     }
 
+    /// The members in one word, as bits.
+    pub(crate) fn word(&self, word: usize) -> u64 {
+        self.words[word]
+    }
+
+    /// No earlier word has a member.
+    pub(crate) fn first_word(&self) -> usize {
+        self.span.start
+    }
+
     /// Removes `node`, and tells whether it was there.
     pub(crate) fn remove(&mut self, node: usize) -> bool {
         let present = self.contains(node);
@@ -72,6 +82,12 @@ pub(crate) trait Graph {
     /// The neighbours of `node` in one of its near words. Its own bit is never read.
     fn neighbours(&self, node: usize, side: Side, word: usize) -> u64;
 
+    /// Whether every forward edge beyond the near words exists. If not, searches ask
+    /// [`neighbours`](Self::neighbours) about far words too, and `precedes_all` must not be used.
+    fn has_every_far_edge(&self) -> bool {
+        true
+    }
+
     /// The last neighbour of `node` that is in `among` and in a word before `end`.
     fn last_neighbour(&self, node: usize, side: Side, among: &Set, end: usize) -> Option<usize> {
         let near = self.near(node);
@@ -81,7 +97,7 @@ pub(crate) trait Graph {
         };
         words.rev().find_map(|word| {
             let mut bits = among.words[word];
-            if bits != 0 && near.contains(&word) {
+            if bits != 0 && (near.contains(&word) || !self.has_every_far_edge()) {
                 let own = u64::from(word == node / WORD) << (node % WORD);
                 bits &= self.neighbours(node, side, word) & !own;
             }

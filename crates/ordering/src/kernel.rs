@@ -9,7 +9,21 @@ use std::ops::Range;
 
 use fearless_simd::{Level, dispatch, prelude::*, u16x32};
 
-use crate::ranks::{Columns, Rank};
+use crate::{
+    graph::{Side, WORD},
+    ranks::{Columns, Rank},
+};
+
+/// Which pairs [`Kernel::pairs`] reports.
+#[derive(Clone, Copy)]
+pub(crate) struct Pairs {
+    /// Whether the other transaction is the second of the pair or the first.
+    pub(crate) side: Side,
+    /// The fewest rows for the pair.
+    pub(crate) support: u16,
+    /// The most rows against it.
+    pub(crate) dissent: u16,
+}
 
 /// An instruction set for counting pairs. All give the same results.
 #[derive(Clone, Copy, Debug)]
@@ -95,6 +109,21 @@ impl Kernel {
         tau: R,
     ) -> (u64, u64) {
         dispatch!(self.level, simd => below(simd, ranks, a, word, tau))
+    }
+
+    /// Compares `a` with the positions that the bits `among` name, from `64 · word`. Returns the
+    /// bits that make one of the `wanted` pairs with it, and writes their `dissent`. Bits past the
+    /// end mean nothing.
+    pub(crate) fn pairs(
+        self,
+        ranks: &Columns<u16>,
+        a: usize,
+        word: usize,
+        among: u64,
+        wanted: Pairs,
+        dissent: &mut [u16; WORD],
+    ) -> u64 {
+        dispatch!(self.level, simd => pairs(simd, ranks, a, word, among, wanted, dissent))
     }
 }
 
@@ -220,4 +249,33 @@ fn below<S: Simd, R: Rank>(
         bits.1 |= behind.simd_lt(tau).to_bitmask() << shift;
     }
     bits
+}
+
+#[inline(always)]
+fn pairs<S: Simd>(
+    simd: S,
+    ranks: &Columns<u16>,
+    a: usize,
+    word: usize,
+    among: u64,
+    wanted: Pairs,
+    dissent: &mut [u16; WORD],
+) -> u64 {
+    let (least, most) = (u16x32::splat(simd, wanted.support), u16x32::splat(simd, wanted.dissent));
+    let mut bits = 0;
+    for (half, dissent) in dissent.chunks_exact_mut(u16::LANES).enumerate() {
+        let shift = half * u16::LANES;
+        let tile = (word * WORD + shift) / u16::LANES;
+        if (among >> shift) as u32 == 0 || tile >= ranks.tiles() {
+            continue;
+        }
+        let (ahead, behind) = count(simd, ranks, a, tile);
+        let (support, against) = match wanted.side {
+            Side::Successors => (ahead, behind),
+            Side::Predecessors => (behind, ahead),
+        };
+        against.store_slice(dissent);
+        bits |= (least.simd_le(support) & against.simd_le(most)).to_bitmask() << shift;
+    }
+    bits & among
 }

@@ -16,19 +16,25 @@
 //! ```
 
 mod band;
+pub mod baselines;
+pub mod conformance;
+mod delay;
 mod engine;
 mod flashorder;
 mod fraction;
 mod graph;
 mod kernel;
+pub mod metrics;
 mod params;
 mod partition;
 mod ranks;
 mod reference;
 mod registry;
 pub mod release;
+mod strict;
 mod window;
 
+pub use delay::delay_ratio;
 pub use engine::{Engine, EngineError, Needs, Order};
 pub use flashorder::FlashOrder;
 pub use fraction::{Fraction, ParseFractionError};
@@ -36,4 +42,5 @@ pub use kernel::Kernel;
 pub use params::{Delta, Infeasible, Params};
 pub use reference::Reference;
 pub use registry::{Engines, UnknownEngine};
+pub use strict::{FlashOrderStrict, StrictReference};
 pub use window::{Access, MAX_ROWS, MAX_WINDOW, Window, WindowError};

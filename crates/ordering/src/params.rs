@@ -8,9 +8,12 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Fraction, MAX_ROWS, ParseFractionError, fraction::deserialize_number};
+use crate::{
+    Fraction, MAX_ROWS, ParseFractionError, Window, delay_ratio, fraction::deserialize_number,
+};
 
 const DEFAULT_DELTA: Fraction = Fraction::new(3, 2).unwrap();
+const PHI: Fraction = Fraction::new(3, 20).unwrap();
 const DEFAULT_LAMBDA: Fraction = Fraction::new(6, 5).unwrap();
 
 /// δ: neighbours whose canonical positions differ by less than this share a cluster.
@@ -19,6 +22,26 @@ const DEFAULT_LAMBDA: Fraction = Fraction::new(6, 5).unwrap();
 pub enum Delta {
     /// The same value for every window.
     Fixed(Fraction),
+    /// Φ = 0.15 times each window's own [`delay_ratio`]. It is written `auto`.
+    Auto,
+}
+
+impl Delta {
+    /// The value of δ for `window`.
+    pub fn resolve(self, window: &Window) -> Fraction {
+        match self {
+            Self::Fixed(delta) => delta,
+            Self::Auto => {
+                // The ratio's terms are below 2^26, so the products fit.
+                let ratio = delay_ratio(window);
+                Fraction::new(
+                    ratio.numerator() * PHI.numerator(),
+                    ratio.denominator() * PHI.denominator(),
+                )
+                .expect("denominators are not zero")
+            }
+        }
+    }
 }
 
 /// The paper's 1.5: Φ = 0.15, times a delay of 100 ms over a send interval of 10 ms.
@@ -32,14 +55,19 @@ impl FromStr for Delta {
     type Err = ParseFractionError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.parse().map(Self::Fixed)
+        if text.trim().eq_ignore_ascii_case("auto") {
+            return Ok(Self::Auto);
+        }
+        text.parse().map(Self::Fixed).map_err(ParseFractionError::or_auto)
     }
 }
 
 impl fmt::Display for Delta {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::Fixed(delta) = self;
-        delta.fmt(f)
+        match self {
+            Self::Fixed(delta) => delta.fmt(f),
+            Self::Auto => f.pad("auto"),
+        }
     }
 }
 

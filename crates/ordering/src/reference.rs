@@ -1,6 +1,7 @@
 //! Algorithm 1 of the FlashOrder paper, step by step on dense matrices.
 //!
-//! This is the definition that the production path is tested against, so the two share no code.
+//! This is the definition that the production path is tested against, so the two share no code
+//! but the estimate behind an automatic δ.
 //!
 //! 1. `P[a][b]` counts the rows that hold a, and lack b or have it later.
 //! 2. The canonical position of b counts the a with `P[a][b] > τ`.
@@ -13,16 +14,11 @@
 
 use std::cmp::Reverse;
 
-use crate::{Delta, Engine, EngineError, Fraction, Order, Params, Window};
+use crate::{Engine, EngineError, Fraction, Order, Params, Window};
 
 /// The plain dense-matrix implementation of `flashorder`: O(n·m²) time and O(m²) memory.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reference;
-
-impl Reference {
-    /// The largest window it takes. P is then 512 MiB.
-    pub const MAX_WINDOW: usize = 16_384;
-}
 
 impl Engine for Reference {
     fn name(&self) -> &str {
@@ -30,11 +26,17 @@ impl Engine for Reference {
     }
 
     fn order(&self, window: &Window, params: &Params) -> Result<Order, EngineError> {
+        Ok(Self::order_from(&preferences(window)?, window, params))
+    }
+}
+
+impl Reference {
+    /// The largest window it takes. P is then 512 MiB.
+    pub const MAX_WINDOW: usize = 16_384;
+
+    /// Steps 2 to 6.
+    pub(crate) fn order_from(p: &[Vec<u16>], window: &Window, params: &Params) -> Order {
         let m = window.len();
-        if m > Self::MAX_WINDOW {
-            return Err(EngineError::TooLarge { len: m, limit: Self::MAX_WINDOW });
-        }
-        let p = preferences(window);
         let tau = params.tau();
         let mut position = vec![0u32; m];
         for (a, row) in p.iter().enumerate() {
@@ -43,18 +45,18 @@ impl Engine for Reference {
             }
         }
 
-        let Delta::Fixed(delta) = params.delta;
+        let delta = params.delta.resolve(window);
         let mut line: Vec<usize> = (0..m).collect();
         line.sort_by_key(|&tx| (position[tx], tx));
         let near = |&a: &usize, &b: &usize| {
             Fraction::new((position[b] - position[a]).into(), 1).is_some_and(|gap| gap < delta)
         };
-        let mut graph = Graph::new(line.chunk_by(near).map(Vec::from).collect(), &p, params.lambda);
+        let mut graph = Graph::new(line.chunk_by(near).map(Vec::from).collect(), p, params.lambda);
         while let Some(cycle) = graph.first_cycle() {
             graph.merge(&cycle);
         }
 
-        Ok(Order::grouped(graph.topological_order().into_iter().map(|cluster| {
+        Order::grouped(graph.topological_order().into_iter().map(|cluster| {
             let members = &graph.members[cluster];
             let mut score = vec![0i64; members.len()];
             for (i, &a) in members.iter().enumerate() {
@@ -66,12 +68,16 @@ impl Engine for Reference {
             let mut ranked: Vec<_> = members.iter().zip(score).collect();
             ranked.sort_by_key(|&(&tx, score)| (Reverse(score), position[tx], tx));
             ranked.into_iter().map(|(&tx, _)| tx as u32).collect::<Vec<_>>()
-        })))
+        }))
     }
 }
 
-fn preferences(window: &Window) -> Vec<Vec<u16>> {
+/// Step 1.
+pub(crate) fn preferences(window: &Window) -> Result<Vec<Vec<u16>>, EngineError> {
     let m = window.len();
+    if m > Reference::MAX_WINDOW {
+        return Err(EngineError::TooLarge { len: m, limit: Reference::MAX_WINDOW });
+    }
     let mut p = vec![vec![0u16; m]; m];
     for row in window.rows() {
         for (rank, &a) in row.iter().enumerate() {
@@ -87,7 +93,7 @@ fn preferences(window: &Window) -> Vec<Vec<u16>> {
             lacking.iter().for_each(|&b| p[a as usize][b] += 1);
         }
     }
-    p
+    Ok(p)
 }
 
 /// The quotient graph. Clusters are numbered in key order, and a merge keeps the lowest number.
@@ -118,39 +124,15 @@ impl Graph {
         let mut seen = vec![false; self.members.len()];
         let mut finished = Vec::new();
         for &root in &self.alive {
-            finished.extend(self.search(root, &mut seen, |a, b| self.edge(a, b)));
+            finished.extend(search(&self.alive, root, &mut seen, |a, b| self.edge(a, b)));
         }
         seen.fill(false);
         let components = finished.iter().rev().map(|&root| {
-            let mut component = self.search(root, &mut seen, |a, b| self.edge(b, a));
+            let mut component = search(&self.alive, root, &mut seen, |a, b| self.edge(b, a));
             component.sort_unstable();
             component
         });
         components.filter(|component| component.len() > 1).min()
-    }
-
-    /// The unseen clusters that `root` reaches, in depth-first finishing order.
-    fn search(
-        &self,
-        root: usize,
-        seen: &mut [bool],
-        edge: impl Fn(usize, usize) -> bool,
-    ) -> Vec<usize> {
-        let mut finished = Vec::new();
-        if std::mem::replace(&mut seen[root], true) {
-            return finished;
-        }
-        let mut stack = vec![(root, self.alive.iter())];
-        while let Some((a, candidates)) = stack.last_mut() {
-            if let Some(&b) = candidates.find(|&&b| !seen[b] && edge(*a, b)) {
-                seen[b] = true;
-                stack.push((b, self.alive.iter()));
-            } else {
-                finished.push(*a);
-                stack.pop();
-            }
-        }
-        finished
     }
 
     fn merge(&mut self, cycle: &[usize]) {
@@ -177,4 +159,28 @@ impl Graph {
         }
         order
     }
+}
+
+/// The unseen `nodes` that `root` reaches, in depth-first finishing order.
+pub(crate) fn search(
+    nodes: &[usize],
+    root: usize,
+    seen: &mut [bool],
+    edge: impl Fn(usize, usize) -> bool,
+) -> Vec<usize> {
+    let mut finished = Vec::new();
+    if std::mem::replace(&mut seen[root], true) {
+        return finished;
+    }
+    let mut stack = vec![(root, nodes.iter())];
+    while let Some((a, candidates)) = stack.last_mut() {
+        if let Some(&b) = candidates.find(|&&b| !seen[b] && edge(*a, b)) {
+            seen[b] = true;
+            stack.push((b, nodes.iter()));
+        } else {
+            finished.push(*a);
+            stack.pop();
+        }
+    }
+    finished
 }

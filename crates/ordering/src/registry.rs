@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use crate::{Engine, FlashOrder, Reference};
+use crate::{Engine, FlashOrder, FlashOrderStrict, Reference, StrictReference};
 
 /// The engines that a program can select by name.
 #[derive(Clone, Debug)]
@@ -29,6 +29,8 @@ impl Engines {
     pub fn builtin() -> Self {
         let mut engines = Self { entries: BTreeMap::new() };
         engines.insert(Arc::new(FlashOrder), Some(Arc::new(Reference)));
+        engines.insert(Arc::new(FlashOrderStrict), Some(Arc::new(StrictReference)));
+        crate::baselines::all().into_iter().for_each(|engine| engines.register(engine));
         engines
     }
 

@@ -30,7 +30,7 @@ fn assert_all_agree(m: usize, rows: Rows, params: &Params, case: &str) -> Order 
 fn check_random_case(seed: u64, m: usize) -> Order {
     let rng = &mut common::rng(seed);
     let n = *[1, 2, 3, 4, 5, 5, 5, 6, 9, 9, 21].choose(rng).unwrap();
-    let delta = ["0", "1", "1", "1.5", "1.5", "1.5", "2", "5"].choose(rng).unwrap();
+    let delta = ["0", "1", "1", "1.5", "1.5", "1.5", "2", "5", "auto"].choose(rng).unwrap();
     let lambda = ["0", "0.7", "1", "1.05", "1.2", "1.2", "1.2", "1.5", "4"].choose(rng).unwrap();
     let mut params = params(n, delta, lambda);
     if rng.random_bool(0.2) {

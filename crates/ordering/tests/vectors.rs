@@ -1,7 +1,8 @@
-//! Both implementations against cases computed by a separate, literal reading of Algorithm 1.
+//! Both engines and their references, against cases from a separate, literal implementation.
 
 use flashorder_ordering::{
-    Delta, Engine, FlashOrder, Fraction, Kernel, Order, Params, Reference, Window,
+    Delta, Engine, FlashOrder, FlashOrderStrict, Fraction, Kernel, Order, Params, Reference,
+    StrictReference, Window,
 };
 use serde::Deserialize;
 
@@ -17,6 +18,8 @@ struct Case {
     rows: Vec<Vec<String>>,
     groups: Vec<Vec<String>>,
     flashorder: Vec<String>,
+    #[serde(rename = "flashorder-strict")]
+    strict: Vec<String>,
 }
 
 #[test]
@@ -39,7 +42,11 @@ fn every_implementation_gives_the_recorded_tau_groups_and_order() {
         assert_eq!(expected.sequence(), intern(&case.flashorder), "{}", case.name);
 
         assert_eq!(Reference.order(&window, &params).unwrap(), expected, "{}", case.name);
+        let strict = StrictReference.order(&window, &params).unwrap();
+        assert_eq!(strict.sequence(), intern(&case.strict), "{}", case.name);
         for kernel in Kernel::available() {
+            let order = FlashOrderStrict.order_on(kernel, &window, &params);
+            assert_eq!(order, strict, "strict {} on {}", case.name, kernel.name());
             let order = FlashOrder.order_on(kernel, &window, &params);
             assert_eq!(order, expected, "{} on {}", case.name, kernel.name());
         }

@@ -1,10 +1,9 @@
 //! Geometric clustering: sort by canonical position and id, and cut wherever the gap between
 //! neighbours is δ or more. Gaps are integers, so that is the same as ⌈δ⌉ or more.
 
-use crate::{Delta, partition::Partition, ranks::sort_by_small_key};
+use crate::{Fraction, partition::Partition, ranks::sort_by_small_key};
 
-pub(super) fn cluster(positions: &[u16], delta: Delta) -> Partition {
-    let Delta::Fixed(delta) = delta;
+pub(super) fn cluster(positions: &[u16], delta: Fraction) -> Partition {
     let cut = delta.numerator().div_ceil(delta.denominator());
     let items = sort_by_small_key(positions);
     let position = |place: usize| u64::from(positions[items[place] as usize]);

@@ -4,17 +4,15 @@
 //! to the earlier. Every pair beyond the [band](crate::band) is of that kind, so those are added
 //! in bulk, and only the pairs inside it are counted.
 
-use crate::{Params, band::Evidence};
+use crate::band::Evidence;
 
 /// The canonical position of each transaction.
-pub(super) fn canonical_positions(evidence: &Evidence, params: &Params) -> Vec<u16> {
-    let tau = params.tau();
+pub(super) fn canonical_positions(evidence: &Evidence, line: &[u32], tau: usize) -> Vec<u16> {
     let mut positions = vec![0; evidence.len()];
     if tau >= evidence.rows.len() {
         return positions;
     }
-    let line = evidence.line::<u16>(params.faults);
-    let band = evidence.band(&line, |support, dissent| support > tau && dissent <= tau);
+    let band = evidence.band(line, |support, dissent| support > tau && dissent <= tau);
     let counts = evidence.kernel.count_above(&band.ranks, &band.reach, tau as u16);
     line.iter().zip(counts).for_each(|(&tx, count)| positions[tx as usize] = count);
     positions

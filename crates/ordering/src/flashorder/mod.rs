@@ -13,7 +13,10 @@ mod quotient;
 mod resolution;
 mod weights;
 
-use crate::{Engine, EngineError, Kernel, Order, Params, Window, band::Evidence};
+use crate::{
+    Engine, EngineError, Fraction, Kernel, Order, Params, Window, band::Evidence,
+    partition::Partition,
+};
 
 /// Algorithm 1 of the FlashOrder paper. It gives exactly the order and groups of
 /// [`Reference`](crate::Reference); the groups are the final clusters.
@@ -27,10 +30,8 @@ impl FlashOrder {
     /// Orders the window on the given kernel instead of the fastest.
     pub fn order_on(&self, kernel: Kernel, window: &Window, params: &Params) -> Order {
         let evidence = Evidence::new(kernel, window.rows(), window.len());
-        let positions = embedding::canonical_positions(&evidence, params);
-        let clusters = clustering::cluster(&positions, params.delta);
-        let groups = quotient::condense(&evidence, clusters, params.lambda);
-        Order(resolution::resolve(window.rows(), &positions, groups))
+        let line = evidence.line::<u16>(params.faults);
+        Order(order(&evidence, &line, params, params.delta.resolve(window)))
     }
 }
 
@@ -42,4 +43,17 @@ impl Engine for FlashOrder {
     fn order(&self, window: &Window, params: &Params) -> Result<Order, EngineError> {
         Ok(self.order_on(Kernel::detect(), window, params))
     }
+}
+
+/// The final clusters, each resolved. `line` is [`Evidence::line`], and `delta` this window's δ.
+pub(crate) fn order(
+    evidence: &Evidence,
+    line: &[u32],
+    params: &Params,
+    delta: Fraction,
+) -> Partition {
+    let positions = embedding::canonical_positions(evidence, line, params.tau());
+    let clusters = clustering::cluster(&positions, delta);
+    let groups = quotient::condense(evidence, clusters, params.lambda);
+    resolution::resolve(evidence.rows, &positions, groups)
 }

@@ -23,11 +23,7 @@ pub(super) struct Binding {
 impl Binding {
     pub(super) fn new(evidence: &Evidence, line: &[u32], tau: usize) -> Self {
         let band = evidence.band(line, |support, dissent| support >= tau && dissent < tau);
-        let mut reached_from = Vec::new();
-        for (word, reaches) in band.reach.chunks(WORD).enumerate() {
-            let end = (reaches.iter().copied().fold(0, u32::max) as usize).div_ceil(WORD);
-            reached_from.resize(reached_from.len().max(end), word);
-        }
+        let reached_from = band.reached_from();
         Self {
             kernel: evidence.kernel,
             band,

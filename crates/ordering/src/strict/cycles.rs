@@ -1,0 +1,104 @@
+//! Which binding pairs are not protected.
+//!
+//! A pair with dissent d lies on a cycle of pairs with no more dissent exactly when its ends share
+//! a strongly connected component of the binding pairs with dissent at most d: level d. Three
+//! facts keep the search small.
+//!
+//! - A cycle has to run back along the line, so each of its nodes lies under a backward edge.
+//! - Level 0 has no cycle. Along pairs without dissent no row's rank ever falls, and one rises.
+//! - Components only grow with the level. So a level is searched only inside the components of a
+//!   higher one, and not at all between two levels that have equally many.
+
+use super::binding::Binding;
+use crate::graph::{Graph, Set, WORD};
+
+/// The components of one level.
+struct Level {
+    /// For each node, the first node of its component.
+    leader: Vec<u16>,
+    /// The nodes that are not alone in theirs.
+    cyclic: Set,
+    components: usize,
+}
+
+impl Level {
+    fn acyclic(len: usize) -> Self {
+        let leader = (0..len).map(|node| node as u16).collect();
+        Self { leader, cyclic: Set::from_fn(len, |_| false), components: len }
+    }
+
+    /// `suspects` must hold every node that is on a cycle.
+    fn search(graph: &impl Graph, suspects: &Set) -> Self {
+        let mut level = Self::acyclic(graph.len());
+        let mut cyclic = vec![false; graph.len()];
+        for component in graph.components(suspects).parts().filter(|nodes| nodes.len() > 1) {
+            level.components -= component.len() - 1;
+            for &node in component {
+                level.leader[node as usize] = component[0] as u16;
+                cyclic[node as usize] = true;
+            }
+        }
+        Self { cyclic: Set::from_fn(graph.len(), |node| cyclic[node]), ..level }
+    }
+}
+
+pub(super) struct Cycles {
+    levels: Vec<Level>,
+    /// For each dissent, its place in `levels`.
+    level_of: Vec<usize>,
+}
+
+impl Cycles {
+    pub(super) fn find(binding: &Binding) -> Self {
+        let top = usize::from(binding.most_dissent());
+        let (mut levels, mut level_of) = (vec![Level::acyclic(binding.len())], vec![0; top + 1]);
+        let mut gaps = Vec::new();
+        if top > 0 {
+            levels.push(Level::search(&binding.up_to(top as u16), &under_backward_edges(binding)));
+            level_of[top] = 1;
+            gaps.push((0, top));
+        }
+        while let Some((low, high)) = gaps.pop() {
+            let (below, above) = (level_of[low], level_of[high]);
+            if high - low == 1 || levels[below].components == levels[above].components {
+                level_of[low..high].fill(below);
+                continue;
+            }
+            let middle = low.midpoint(high);
+            level_of[middle] = levels.len();
+            levels.push(Level::search(&binding.up_to(middle as u16), &levels[above].cyclic));
+            gaps.extend([(low, middle), (middle, high)]);
+        }
+        Self { levels, level_of }
+    }
+
+    /// Whether `node` is on any cycle. If not, all its binding pairs are protected.
+    pub(super) fn pass_through(&self, node: usize) -> bool {
+        self.levels[self.level_of[self.level_of.len() - 1]].cyclic.contains(node)
+    }
+
+    /// Whether the binding pair of `a` and `b`, which has this dissent, is not protected.
+    pub(super) fn excuse(&self, a: usize, b: usize, dissent: u16) -> bool {
+        let leader = &self.levels[self.level_of[usize::from(dissent)]].leader;
+        leader[a] == leader[b]
+    }
+}
+
+/// The nodes from a to b, for every b that binds an earlier a.
+fn under_backward_edges(binding: &Binding) -> Set {
+    let (mut covered, mut end) = (vec![false; binding.len()], 0);
+    let dissent = &mut [0; WORD];
+    for (node, covered) in covered.iter_mut().enumerate() {
+        // Only an edge from beyond `end` covers anything new.
+        let (from, to) = (end.max(node + 1), binding.reach(node));
+        let furthest = (from / WORD..to.div_ceil(WORD)).rev().find_map(|word| {
+            let onwards =
+                |node: usize| u64::MAX.unbounded_shl(node.saturating_sub(word * WORD) as u32);
+            let binders = binding.binders(node, word, onwards(from) & !onwards(to), dissent);
+            Some(word * WORD + binders.checked_ilog2()? as usize)
+        });
+        end = furthest.map_or(end, |binder| binder + 1);
+        *covered = node < end;
+    }
+    Set::from_fn(binding.len(), |node| covered[node])
+}

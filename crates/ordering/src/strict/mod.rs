@@ -1,0 +1,82 @@
+//! The `flashorder-strict` engine: Algorithm 1, and then a repair of the protected pairs that it
+//! inverted.
+//!
+//! | step | module |
+//! |---|---|
+//! | binding pairs, counted on demand inside the band | [`binding`] |
+//! | which of them a cycle excuses | [`cycles`] |
+//! | the check for inversions, and the repair | [`repair`] |
+
+mod binding;
+mod cycles;
+mod reference;
+mod repair;
+
+pub use self::reference::StrictReference;
+
+use self::binding::Binding;
+use crate::{
+    Engine, EngineError, Kernel, Order, Params, Window, band::Evidence, flashorder,
+    partition::Partition,
+};
+
+/// The order of [`FlashOrder`](crate::FlashOrder), changed so that f lying rows cannot front-run.
+///
+/// Say that a **binds** b when `P[a][b] ≥ τ` and `P[b][a] < τ`, and call `P[b][a]` the pair's
+/// dissent. A binding pair is **protected** unless it lies on a cycle of binding pairs none of
+/// which has more dissent than it. This engine gives the topological order of the protected pairs
+/// that always takes the eligible transaction that `flashorder` put earliest.
+///
+/// The groups are the final clusters of `flashorder`, joined wherever the repair moved a
+/// transaction across the boundary between two. So each holds one or more whole clusters.
+///
+/// With rows that disagree only within w places, it takes O(n·m·w) lane operations. The repair
+/// keeps no matrix: it takes O((n + τ)·m) memory on any input.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FlashOrderStrict;
+
+impl FlashOrderStrict {
+    /// Orders the window on the given kernel instead of the fastest.
+    pub fn order_on(&self, kernel: Kernel, window: &Window, params: &Params) -> Order {
+        let evidence = Evidence::new(kernel, window.rows(), window.len());
+        // The band lies along this line rather than along the order under repair, because one
+        // shuffled row scatters rank sums over a share of the whole window.
+        let line = evidence.line::<u16>(params.faults);
+        let clusters = flashorder::order(&evidence, &line, params, params.delta.resolve(window));
+        let tau = params.tau();
+        if !(1..=window.rows().len()).contains(&tau) {
+            return Order(clusters);
+        }
+
+        let mut node_of = vec![0; line.len()];
+        line.iter().enumerate().for_each(|(node, &tx)| node_of[tx as usize] = node as u32);
+        let wanted: Vec<u32> = clusters.items.iter().map(|&tx| node_of[tx as usize]).collect();
+        match repair::repair(&Binding::new(&evidence, &line, tau), &wanted) {
+            Some(turns) => Order(regroup(&clusters, &turns)),
+            None => Order(clusters),
+        }
+    }
+}
+
+impl Engine for FlashOrderStrict {
+    fn name(&self) -> &str {
+        "flashorder-strict"
+    }
+
+    fn order(&self, window: &Window, params: &Params) -> Result<Order, EngineError> {
+        Ok(self.order_on(Kernel::detect(), window, params))
+    }
+}
+
+/// The items of `clusters` in the order of `turns`, cut at each boundary that nothing crossed.
+fn regroup(clusters: &Partition, turns: &[u32]) -> Partition {
+    let mut latest = 0;
+    let uncrossed = (0..clusters.len()).map(|cluster| clusters.range(cluster)).filter(|range| {
+        latest = turns[range.clone()].iter().copied().fold(latest, u32::max);
+        (latest as usize) < range.end
+    });
+    Partition {
+        ends: uncrossed.map(|range| range.end).collect(),
+        items: turns.iter().map(|&turn| clusters.items[turn as usize]).collect(),
+    }
+}
