@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use flashorder_ordering::{Engine, Order, Params};
+use flashorder_ordering::{Engine, EngineError, Order, Params};
 use flashorder_text::{MAX_ROWS_BYTES, Text};
 use serde_json::json;
 
@@ -20,6 +20,11 @@ const FORMATS: &str = r#"FILE has a row for each replica: the ids it received, e
   r2: b; a
 
 Or JSON: {"rows": [["a", "b", "c"], ["a", "c", "b"]]}, or the bare array.
+The object may also carry what some engines need:
+
+  "times": [[10, 20, 30], [11, 19, 25]]     microseconds, for each id of each row (pompe, wendy)
+  "access": {"a": {"reads": ["x"], "writes": ["y"]}, …}     the keys of every id (rashnu)
+
 Limits: 64 MiB, 1,024 rows and 65,535 distinct ids."#;
 
 #[derive(clap::Args)]
@@ -100,7 +105,7 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
         let start = Instant::now();
         let result = engine.order(&rows.window, &params);
         best = best.min(start.elapsed());
-        order = result.map_err(|cause| Failure::usage(format!("{}: {cause}", args.engine)))?;
+        order = result.map_err(|cause| refusal(&args.engine, &cause))?;
     }
     if !order.is_permutation_of(rows.ids.len()) {
         let fault = "did not return each transaction exactly once, which is a fault in it";
@@ -118,6 +123,20 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
         "elapsed_us": best.as_nanos() as f64 / 1e3,
     });
     Output::new(sequence.iter().map(|id| line(id)).collect(), &result)
+}
+
+/// Where the input lacks something, says how to write it.
+fn refusal(engine: &str, cause: &EngineError) -> Failure {
+    let shape = match cause {
+        EngineError::MissingTimes => r#""times": [[10, 25]]"#,
+        EngineError::MissingAccess => {
+            r#""access": {"a": {"reads": ["x"]}, "b": {"writes": ["x"]}}"#
+        }
+        _ => return Failure::usage(format!("{engine}: {cause}")),
+    };
+    Failure::usage(format!(
+        r#"{engine}: {cause}. They need JSON: {{"rows": [["a", "b"]], {shape}}}"#
+    ))
 }
 
 /// An id from JSON may hold a line break or a terminal's escape, so such an id is quoted.

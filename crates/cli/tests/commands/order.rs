@@ -92,3 +92,29 @@ fn closed_pipes_do_not_change_the_exit_status() {
         assert_eq!(ended.code(), Some(status), "{line}");
     }
 }
+
+#[test]
+fn each_baseline_reads_what_it_needs_or_says_how_to_give_it() {
+    let sandbox = Sandbox::new();
+    // The rows favour c, a, b and the times b, c, a.
+    let input = json!({
+        "rows": [["c", "a", "b"], ["c", "a", "b"], ["c", "a", "b"]],
+        "times": [[20, 30, 10], [21, 31, 11], [22, 32, 12]],
+        "access": {"a": {"writes": ["x"]}, "b": {"reads": ["x"]}, "c": {}},
+    });
+    sandbox.write("full", input.to_string());
+    sandbox.write("bare", ROWS);
+    for (engine, order, needs) in [
+        ("themis", "c\na\nb\n", None),
+        ("aequitas", "c\na\nb\n", None),
+        ("rashnu", "c\na\nb\n", Some(r#""access": "#)),
+        ("pompe", "b\nc\na\n", Some(r#""times": "#)),
+        ("wendy", "b\nc\na\n", Some(r#""times": "#)),
+    ] {
+        let ran = sandbox.run(&format!("order full --engine {engine}"));
+        assert_eq!((ran.status, &*ran.stdout, &*ran.stderr), (Some(0), order, ""), "{engine}");
+        if let Some(key) = needs {
+            sandbox.refuses(&format!("order bare --engine {engine}"), key);
+        }
+    }
+}

@@ -6,7 +6,7 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::table::Table;
+use super::{Rows, extras, table::Table};
 use crate::error::excerpt;
 use crate::settings::nearest;
 use crate::{Text, TextError};
@@ -14,52 +14,96 @@ use crate::{Text, TextError};
 /// The most unread keys that a warning names.
 const MAX_IGNORED: usize = 16;
 
-pub(super) fn read(text: &Text) -> Result<(Table, Vec<TextError>), TextError> {
+/// The keys that are read.
+const KEYS: [&str; 3] = ["rows", "times", "access"];
+
+pub(super) fn read(text: &Text) -> Result<Rows, TextError> {
     let mut table = Table::default();
+    let Keys { found: [_, times, access], ignored } = parse(text, Document(&mut table))?;
+    let mut rows = text.finish(table, warnings(text, &ignored))?;
+    if times || access {
+        let extras = parse(text, extras::Document(rows.window.rows(), &rows.ids))?;
+        if let Some(times) = extras.times {
+            rows.window = rows.window.with_times(times).map_err(|error| text.error(None, error))?;
+        }
+        if let Some(sets) = extras.access {
+            rows.window = rows.window.with_access(sets).map_err(|error| text.error(None, error))?;
+        }
+    }
+    Ok(rows)
+}
+
+fn parse<'de, V: Visitor<'de>>(text: &'de Text, visitor: V) -> Result<V::Value, TextError> {
     let mut parser = serde_json::Deserializer::from_str(text.as_str());
-    let parsed = parser.deserialize_any(Document(&mut table));
-    let ignored = parsed.and_then(|ignored| parser.end().map(|()| ignored)).map_err(|error| {
+    let parsed = parser.deserialize_any(visitor);
+    parsed.and_then(|value| parser.end().map(|()| value)).map_err(|error| {
         let message = error.to_string();
         let problem = message.rsplit_once(" at line ").map_or(&*message, |(problem, _)| problem);
         let kind = if error.is_data() { "" } else { "not valid JSON: " };
         text.error(Some(error.line()), format!("{kind}{problem} (column {})", error.column()))
-    })?;
-    let warning = (!ignored.is_empty()).then(|| {
-        let keys = ignored.iter().map(|key| excerpt(key)).collect::<Vec<_>>().join(", ");
-        text.error(None, format!("only \"rows\" is read, not {keys}; give parameters as flags"))
-    });
-    Ok((table, warning.into_iter().collect()))
+    })
 }
 
-/// The whole file. It yields the keys that were not read.
+fn warnings(text: &Text, ignored: &[String]) -> Vec<TextError> {
+    if ignored.is_empty() {
+        return Vec::new();
+    }
+    let keys = ignored.iter().map(|key| excerpt(key)).collect::<Vec<_>>().join(", ");
+    let fix = match ignored.iter().find_map(|key| nearest(key, &KEYS)) {
+        Some(meant) => format!("did you mean `{meant}`?"),
+        None => "give parameters as flags".into(),
+    };
+    vec![
+        text.error(
+            None,
+            format!(r#"only "rows", "times" and "access" are read, not {keys}; {fix}"#),
+        ),
+    ]
+}
+
+pub(super) fn repeated<E: de::Error>(key: &str) -> E {
+    E::custom(format!("the key {key:?} is repeated; keep one"))
+}
+
+/// Which of [`KEYS`] the file has, and its other keys.
+#[derive(Default)]
+struct Keys {
+    found: [bool; KEYS.len()],
+    ignored: Vec<String>,
+}
+
+/// The whole file, of which this pass reads the rows.
 struct Document<'a>(&'a mut Table);
 
 impl<'de> Visitor<'de> for Document<'_> {
-    type Value = Vec<String>;
+    type Value = Keys;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an array of rows, or an object with the key \"rows\"")
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, rows: A) -> Result<Self::Value, A::Error> {
-        Part(Level::Rows, self.0).visit_seq(rows).map(|()| Vec::new())
+        Part(Level::Rows, self.0).visit_seq(rows).map(|()| Keys::default())
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let (mut found, mut ignored) = (false, Vec::new());
+        let Keys { mut found, mut ignored } = Keys::default();
         while let Some(key) = map.next_key::<String>()? {
-            if key != "rows" {
-                map.next_value::<IgnoredAny>()?;
-                ignored.push(key);
-                ignored.truncate(MAX_IGNORED);
-            } else if std::mem::replace(&mut found, true) {
-                return Err(de::Error::custom("the key \"rows\" is repeated; keep one"));
-            } else {
+            let known = KEYS.iter().position(|&known| known == key);
+            if known.is_some_and(|index| std::mem::replace(&mut found[index], true)) {
+                return Err(repeated(&key));
+            }
+            if key == "rows" {
                 map.next_value_seed(Part(Level::Rows, self.0))?;
+            } else {
+                map.next_value::<IgnoredAny>()?;
+            }
+            if known.is_none() && ignored.len() < MAX_IGNORED {
+                ignored.push(key);
             }
         }
-        if found {
-            return Ok(ignored);
+        if let [true, ..] = found {
+            return Ok(Keys { found, ignored });
         }
         Err(de::Error::custom(match ignored.iter().find(|key| nearest(key, &["rows"]).is_some()) {
             Some(key) => format!("unknown key {}; did you mean `rows`?", excerpt(key)),

@@ -1,6 +1,7 @@
 //! Receive orders, as text or JSON.
 
 mod cells;
+mod extras;
 mod json;
 mod lines;
 mod strays;
@@ -8,6 +9,7 @@ mod table;
 
 use flashorder_ordering::Window;
 
+use self::table::Table;
 use crate::{Text, TextError};
 
 /// The size limit for a file of receive orders.
@@ -19,7 +21,7 @@ pub const MAX_ROWS_BYTES: usize = 64 << 20;
 pub struct Rows {
     /// Every id, sorted as bytes. The window's transactions are indices into this list.
     pub ids: Vec<String>,
-    /// The rows.
+    /// The rows, with the times and read/write sets that the file gave.
     pub window: Window,
     /// What was read but may not have been meant, for the caller to show.
     pub warnings: Vec<TextError>,
@@ -33,6 +35,9 @@ impl Text {
     /// quoted as in CSV, then an optional `#` comment. A line that may be a title or a header is an
     /// error, which says how to mark it as a comment or as a row.
     ///
+    /// A JSON object may also have `"times"`, whole microseconds in the shape of the rows, and
+    /// `"access"`, which maps every id to `{"reads": [keys], "writes": [keys]}`.
+    ///
     /// ```
     /// let text = flashorder_text::Text::decode("rows.csv", b"r0:,b,a,\nr1:,b,,\n".to_vec())?;
     /// let rows = text.rows()?;
@@ -41,8 +46,14 @@ impl Text {
     /// # Ok::<(), flashorder_text::TextError>(())
     /// ```
     pub fn rows(&self) -> Result<Rows, TextError> {
-        let is_json = self.as_str().trim_start().starts_with(['[', '{']);
-        let (table, warnings) = if is_json { json::read(self)? } else { lines::read(self)? };
+        if self.as_str().trim_start().starts_with(['[', '{']) {
+            return json::read(self);
+        }
+        let (table, warnings) = lines::read(self)?;
+        self.finish(table, warnings)
+    }
+
+    fn finish(&self, table: Table, warnings: Vec<TextError>) -> Result<Rows, TextError> {
         if table.rows().is_empty() {
             let fix = "give one row for each replica, with its ids from earliest to latest";
             return Err(self.error(None, format!("there are no rows; {fix}")));
