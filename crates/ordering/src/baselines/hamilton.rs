@@ -88,8 +88,8 @@ impl<'a> Spool<'a> {
         let word_of = |&node: &u32| node as usize / WORD;
         let mut last_word = path[..start].iter().map(word_of).fold(0, usize::max);
         // The component is strongly connected, so the path's last node ends a run.
-        for end in start..path.len() {
-            let (node, near) = (path[end], self.majority.near(path[end] as usize));
+        for (end, &node) in path.iter().enumerate().skip(start) {
+            let near = self.majority.near(node as usize);
             let beaten = (near.start.max(first_word)..=last_word).find_map(|word| {
                 let members = self.on_cycle[word];
                 let bits = if members == 0 { 0 } else { members & self.beaten(node, word) };

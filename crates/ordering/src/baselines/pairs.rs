@@ -32,14 +32,10 @@ impl Pairs {
     ) -> Self {
         let evidence = Evidence::new(Kernel::detect(), window.rows(), window.len());
         let line = evidence.line::<u16>(params.faults);
-        let Band { ranks, reach } = evidence.band(&line, settled);
-        // The first node that reaches into a word never moves back as the word advances.
-        let mut first = 0;
+        let band = evidence.band(&line, settled);
+        let (reached_from, Band { ranks, reach }) = (band.reached_from(), band);
         let near = reach.iter().enumerate().map(|(node, &end)| {
-            while reach[first] as usize <= node / WORD * WORD {
-                first += 1;
-            }
-            (first / WORD) as u16..(end as usize).div_ceil(WORD) as u16
+            reached_from[node / WORD] as u16..(end as usize).div_ceil(WORD) as u16
         });
         let tau = params.tau().try_into().unwrap_or(u16::MAX);
         Self { kernel: evidence.kernel, ranks, line, tau, near: near.collect() }
