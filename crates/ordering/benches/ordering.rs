@@ -1,7 +1,7 @@
-//! The production engine against the reference, and the release rule.
+//! The FlashOrder engines against their references, and the release rule.
 //!
-//! Run with `cargo bench -p flashorder-ordering`, adding `-- paper`, `node`, `worst` or `backlog`
-//! for one group.
+//! Run with `cargo bench -p flashorder-ordering`, adding `-- paper`, `scaling`, `node`, `worst` or
+//! `backlog` for one group.
 
 #![allow(missing_docs, reason = "criterion's macros define public items")]
 
@@ -13,7 +13,8 @@ use std::time::Duration;
 use common::{Rows, Shape};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use flashorder_ordering::{
-    Engine, FlashOrder, Kernel, Params, Reference, Window, release::release,
+    Delta, Engine, FlashOrder, FlashOrderStrict, Kernel, Params, Reference, StrictReference,
+    Window, release::release,
 };
 
 fn rows(shape: Shape, n: usize, m: usize) -> Rows {
@@ -29,10 +30,46 @@ fn paper(c: &mut Criterion) {
     let window = Window::new(800, rows(Shape::Poisson(10.0), 21, 800)).unwrap();
     let mut group = c.benchmark_group("paper");
     group.bench_function("reference", |b| b.iter(|| Reference.order(&window, &params)));
+    let mut auto = params.clone();
+    auto.delta = Delta::Auto;
+    for (name, params) in [("strict", &params), ("strict-auto", &auto)] {
+        group.bench_function(name, |b| b.iter(|| FlashOrderStrict.order(&window, params)));
+    }
     for kernel in Kernel::available() {
         group.bench_function(kernel.name(), |b| {
             b.iter(|| FlashOrder.order_on(kernel, &window, &params))
         });
+    }
+}
+
+/// `flashorder-strict` on one window and on ten times as much, with f rows honest or lying.
+fn scaling(c: &mut Criterion) {
+    let mut group = c.benchmark_group("scaling");
+    let cases = [
+        ("poisson", Shape::Poisson(10.0), 21, "1.5"),
+        ("poisson", Shape::Poisson(10.0), 5, "1.5"),
+        ("poisson", Shape::Poisson(10.0), 9, "auto"),
+        ("identical", Shape::Identical, 5, "auto"),
+    ];
+    for (name, shape, n, delta) in cases {
+        let mut params = Params::new(n, (n - 1) / 4);
+        params.delta = delta.parse().unwrap();
+        for lie in ["honest", "reversed", "shuffled"] {
+            for m in [800, 8000] {
+                let (mut rows, rng) = (rows(shape, n, m), &mut common::rng(2));
+                for row in &mut rows[..params.faults] {
+                    match lie {
+                        "reversed" => row.reverse(),
+                        "shuffled" => *row = common::shuffled(m, rng),
+                        _ => {}
+                    }
+                }
+                let window = Window::new(m, rows).unwrap();
+                group.bench_function(format!("{name}-n{n}-{delta}-{lie}/{m}"), |b| {
+                    b.iter(|| FlashOrderStrict.order(&window, &params))
+                });
+            }
+        }
     }
 }
 
@@ -56,7 +93,7 @@ fn node(c: &mut Criterion) {
             let restricted = rows.iter().map(|row| row.iter().filter_map(index).collect());
             let window = Window::new(released.len(), restricted.collect()).unwrap();
 
-            // Both rates are per released transaction, so their times add up.
+            // Rates are per released transaction, so the rule's time and an engine's add up.
             group.throughput(Throughput::Elements(window.len() as u64));
             let case = format!("n{n}-m{m}-{fault}");
             group.bench_function(format!("release/{case}"), |b| {
@@ -64,6 +101,9 @@ fn node(c: &mut Criterion) {
             });
             group.bench_function(format!("engine/{case}"), |b| {
                 b.iter(|| FlashOrder.order(&window, &params))
+            });
+            group.bench_function(format!("strict/{case}"), |b| {
+                b.iter(|| FlashOrderStrict.order(&window, &params))
             });
         }
     }
@@ -84,7 +124,8 @@ fn worst(c: &mut Criterion) {
         let mut params = Params::new(n, (n - 1) / 4);
         params.delta = delta.parse().unwrap();
         let window = Window::new(800, rows(shape, n, 800)).unwrap();
-        for engine in [&FlashOrder as &dyn Engine, &Reference] {
+        for engine in [&FlashOrder as &dyn Engine, &Reference, &FlashOrderStrict, &StrictReference]
+        {
             let id = format!("{name}/{}", engine.name());
             group.bench_function(id, |b| b.iter(|| engine.order(&window, &params)));
         }
@@ -111,6 +152,6 @@ criterion_group! {
         .sample_size(15)
         .warm_up_time(Duration::from_millis(200))
         .measurement_time(Duration::from_millis(600));
-    targets = paper, node, worst, backlog
+    targets = paper, scaling, node, worst, backlog
 }
 criterion_main!(benches);

@@ -33,6 +33,14 @@ pub(crate) struct Band<R> {
     pub(crate) reach: Vec<u32>,
 }
 
+/// The rows laid along a line. Bands for several purposes can share it.
+pub(crate) struct Layout<'a, R> {
+    pub(crate) line: &'a [u32],
+    pub(crate) ranks: Columns<R>,
+    /// For each row and position, the last position that the row puts no later.
+    furthest: Columns<R>,
+}
+
 impl<R> Band<R> {
     /// For each word of positions, the first word with a transaction whose reach extends into it.
     pub(crate) fn reached_from(&self) -> Vec<usize> {
@@ -52,6 +60,11 @@ impl<'a> Evidence<'a> {
 
     pub(crate) fn len(&self) -> usize {
         self.holders.len()
+    }
+
+    /// The fewest rows that hold any one transaction.
+    pub(crate) fn fewest_holders(&self) -> usize {
+        self.holders.iter().min().map_or(0, |&count| count as usize)
     }
 
     /// A line that keeps the band narrow: by each transaction's (f+1)-th smallest rank, which f
@@ -74,6 +87,12 @@ impl<'a> Evidence<'a> {
         line: &[u32],
         settled: impl Fn(usize, usize) -> bool,
     ) -> Band<R> {
+        let layout = self.layout(line);
+        Band { reach: self.reach(&layout, settled), ranks: layout.ranks }
+    }
+
+    /// The first half of [`band`](Self::band).
+    pub(crate) fn layout<'l, R: Rank>(&self, line: &'l [u32]) -> Layout<'l, R> {
         let (n, len) = (self.rows.len(), self.len());
         let mut place = vec![R::of(0); len];
         line.iter().enumerate().for_each(|(position, &tx)| place[tx as usize] = R::of(position));
@@ -92,7 +111,16 @@ impl<'a> Evidence<'a> {
                 furthest.cap(r, last);
             }
         }
+        Layout { line, ranks, furthest }
+    }
 
+    /// The second half of [`band`](Self::band).
+    pub(crate) fn reach<R: Rank>(
+        &self,
+        layout: &Layout<R>,
+        settled: impl Fn(usize, usize) -> bool,
+    ) -> Vec<u32> {
+        let (n, len, Layout { line, furthest, .. }) = (self.rows.len(), self.len(), layout);
         // How many dissents, counting from zero, settle a pair, by the number of holders.
         let mut count = 0;
         let tolerated: Vec<usize> = (0..=n)
@@ -104,11 +132,11 @@ impl<'a> Evidence<'a> {
             })
             .collect();
         let tolerated = |position: usize| tolerated[self.holders[line[position] as usize] as usize];
-        let last = self.kernel.order_statistic(&furthest, |a| tolerated(a).saturating_sub(1));
+        let last = self.kernel.order_statistic(furthest, |a| tolerated(a).saturating_sub(1));
         let reach = last.iter().enumerate().map(|(a, last)| match tolerated(a) {
             0 => len as u32,
             _ => last.index().max(a) as u32 + 1,
         });
-        Band { ranks, reach: reach.collect() }
+        reach.collect()
     }
 }

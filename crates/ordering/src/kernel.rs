@@ -19,8 +19,8 @@ use crate::{
 pub(crate) struct Pairs {
     /// Whether the other transaction is the second of the pair or the first.
     pub(crate) side: Side,
-    /// The fewest rows for the pair.
-    pub(crate) support: u16,
+    /// The fewest rows for the pair, if that needs counting.
+    pub(crate) support: Option<u16>,
     /// The most rows against it.
     pub(crate) dissent: u16,
 }
@@ -261,7 +261,8 @@ fn pairs<S: Simd>(
     wanted: Pairs,
     dissent: &mut [u16; WORD],
 ) -> u64 {
-    let (least, most) = (u16x32::splat(simd, wanted.support), u16x32::splat(simd, wanted.dissent));
+    let most = u16x32::splat(simd, wanted.dissent);
+    let first = wanted.side == Side::Successors;
     let mut bits = 0;
     for (half, dissent) in dissent.chunks_exact_mut(u16::LANES).enumerate() {
         let shift = half * u16::LANES;
@@ -269,13 +270,17 @@ fn pairs<S: Simd>(
         if (among >> shift) as u32 == 0 || tile >= ranks.tiles() {
             continue;
         }
-        let (ahead, behind) = count(simd, ranks, a, tile);
-        let (support, against) = match wanted.side {
-            Side::Successors => (ahead, behind),
-            Side::Predecessors => (behind, ahead),
-        };
+        // Only one of the two counts is used in each arm, and the compiler drops the other.
+        let against =
+            if first { count(simd, ranks, a, tile).1 } else { count(simd, ranks, a, tile).0 };
         against.store_slice(dissent);
-        bits |= (least.simd_le(support) & against.simd_le(most)).to_bitmask() << shift;
+        let mut found = against.simd_le(most).to_bitmask();
+        if let Some(least) = wanted.support.filter(|_| found != 0) {
+            let (ahead, behind) = count(simd, ranks, a, tile);
+            let support = if first { ahead } else { behind };
+            found &= u16x32::splat(simd, least).simd_le(support).to_bitmask();
+        }
+        bits |= found << shift;
     }
     bits & among
 }

@@ -73,9 +73,9 @@ fn whatever_f_rows_hold_the_estimate_stays_between_those_of_honest_pairs() {
         let bounds = *pairs.iter().min().unwrap()..=*pairs.iter().max().unwrap();
         for lie in 0..5 {
             let mut rows = honest.clone();
-            for liar in 0..f {
+            for model in &honest[..f] {
                 // Keeping an honest row's start lets each liar pick its own place in the ring.
-                let mut row = honest[liar].clone();
+                let mut row = model.clone();
                 let kept = rng.random_range(0..20);
                 match lie {
                     0 => {}

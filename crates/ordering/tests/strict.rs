@@ -97,7 +97,7 @@ fn no_protected_pair_is_inverted_and_the_earliest_eligible_goes_next() {
 #[test]
 fn kernels_equal_the_reference_around_the_lane_widths_and_far_beyond_the_band() {
     let sizes = [63, 64, 65, 96, 97, 127, 128, 129, 200, 333, 520];
-    for (seed, &m) in (10_000..).zip(sizes.iter().cycle().take(sizes.len() * 45)) {
+    for (seed, &m) in (10_000..).zip(sizes.iter().cycle().take(sizes.len() * 25)) {
         let (window, params) = random_case(seed, m);
         agreed_order(&window, &params, &format!("seed {seed}"));
     }

@@ -4,16 +4,20 @@
 //! to the earlier. Every pair beyond the [band](crate::band) is of that kind, so those are added
 //! in bulk, and only the pairs inside it are counted.
 
-use crate::band::Evidence;
+use crate::band::{Evidence, Layout};
 
 /// The canonical position of each transaction.
-pub(super) fn canonical_positions(evidence: &Evidence, line: &[u32], tau: usize) -> Vec<u16> {
+pub(super) fn canonical_positions(
+    evidence: &Evidence,
+    layout: &Layout<u16>,
+    tau: usize,
+) -> Vec<u16> {
     let mut positions = vec![0; evidence.len()];
     if tau >= evidence.rows.len() {
         return positions;
     }
-    let band = evidence.band(line, |support, dissent| support > tau && dissent <= tau);
-    let counts = evidence.kernel.count_above(&band.ranks, &band.reach, tau as u16);
-    line.iter().zip(counts).for_each(|(&tx, count)| positions[tx as usize] = count);
+    let reach = evidence.reach(layout, |support, dissent| support > tau && dissent <= tau);
+    let counts = evidence.kernel.count_above(&layout.ranks, &reach, tau as u16);
+    layout.line.iter().zip(counts).for_each(|(&tx, count)| positions[tx as usize] = count);
     positions
 }

@@ -14,7 +14,8 @@ mod resolution;
 mod weights;
 
 use crate::{
-    Engine, EngineError, Fraction, Kernel, Order, Params, Window, band::Evidence,
+    Engine, EngineError, Fraction, Kernel, Order, Params, Window,
+    band::{Evidence, Layout},
     partition::Partition,
 };
 
@@ -31,7 +32,7 @@ impl FlashOrder {
     pub fn order_on(&self, kernel: Kernel, window: &Window, params: &Params) -> Order {
         let evidence = Evidence::new(kernel, window.rows(), window.len());
         let line = evidence.line::<u16>(params.faults);
-        Order(order(&evidence, &line, params, params.delta.resolve(window)))
+        Order(order(&evidence, &evidence.layout(&line), params, params.delta.resolve(window)))
     }
 }
 
@@ -45,14 +46,15 @@ impl Engine for FlashOrder {
     }
 }
 
-/// The final clusters, each resolved. `line` is [`Evidence::line`], and `delta` this window's δ.
+/// The final clusters, each resolved. `layout` is along [`Evidence::line`], and `delta` is
+/// this window's δ.
 pub(crate) fn order(
     evidence: &Evidence,
-    line: &[u32],
+    layout: &Layout<u16>,
     params: &Params,
     delta: Fraction,
 ) -> Partition {
-    let positions = embedding::canonical_positions(evidence, line, params.tau());
+    let positions = embedding::canonical_positions(evidence, layout, params.tau());
     let clusters = clustering::cluster(&positions, delta);
     let groups = quotient::condense(evidence, clusters, params.lambda);
     resolution::resolve(evidence.rows, &positions, groups)

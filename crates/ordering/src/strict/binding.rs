@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use crate::{
     Kernel,
-    band::{Band, Evidence},
+    band::{Band, Evidence, Layout},
     graph::{Graph, Side, WORD},
     kernel::Pairs,
 };
@@ -18,13 +18,24 @@ pub(super) struct Binding {
     /// For each word, the first word with a transaction whose reach extends into it.
     reached_from: Vec<usize>,
     tau: u16,
+    /// τ, unless dissent below τ already implies that much support.
+    support: Option<u16>,
 }
 
 impl Binding {
     /// `tau` must be from 1 to the number of rows; otherwise nothing binds.
-    pub(super) fn new(evidence: &Evidence, line: &[u32], tau: usize) -> Self {
-        let band = evidence.band(line, |support, dissent| support >= tau && dissent < tau);
-        Self { kernel: evidence.kernel, reached_from: band.reached_from(), band, tau: tau as u16 }
+    pub(super) fn new(evidence: &Evidence, layout: Layout<u16>, tau: usize) -> Self {
+        let reach = evidence.reach(&layout, |support, dissent| support >= tau && dissent < tau);
+        let band = Band { ranks: layout.ranks, reach };
+        // Every row that holds either of a pair takes a side.
+        let support = (evidence.fewest_holders() < 2 * tau - 1).then_some(tau as u16);
+        Self {
+            kernel: evidence.kernel,
+            reached_from: band.reached_from(),
+            band,
+            tau: tau as u16,
+            support,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -54,7 +65,8 @@ impl Binding {
         among: u64,
         dissent: &mut [u16; WORD],
     ) -> u64 {
-        let pairs = Pairs { side: Side::Predecessors, support: self.tau, dissent: self.tau - 1 };
+        let pairs =
+            Pairs { side: Side::Predecessors, support: self.support, dissent: self.tau - 1 };
         self.kernel.pairs(&self.band.ranks, node, word, among, pairs, dissent)
     }
 
@@ -83,8 +95,8 @@ impl Graph for UpTo<'_> {
     }
 
     fn neighbours(&self, node: usize, side: Side, word: usize) -> u64 {
-        let Binding { kernel, band, tau, .. } = self.binding;
-        let pairs = Pairs { side, support: *tau, dissent: self.dissent };
+        let Binding { kernel, band, support, .. } = self.binding;
+        let pairs = Pairs { side, support: *support, dissent: self.dissent };
         kernel.pairs(&band.ranks, node, word, u64::MAX, pairs, &mut [0; WORD])
     }
 }

@@ -49,12 +49,22 @@ pub(super) struct Cycles {
 }
 
 impl Cycles {
-    pub(super) fn find(binding: &Binding) -> Self {
-        let top = usize::from(binding.most_dissent());
-        let (mut levels, mut level_of) = (vec![Level::acyclic(binding.len())], vec![0; top + 1]);
+    /// Excuses nothing.
+    pub(super) fn none(binding: &Binding) -> Self {
+        let level_of = vec![0; usize::from(binding.most_dissent()) + 1];
+        Self { levels: vec![Level::acyclic(binding.len())], level_of }
+    }
+
+    /// `suspects` must hold every node that is on a cycle.
+    pub(super) fn find(binding: &Binding, suspects: &Set) -> Self {
+        let Self { mut levels, mut level_of } = Self::none(binding);
+        let top = level_of.len() - 1;
         let mut gaps = Vec::new();
         if top > 0 {
-            levels.push(Level::search(&binding.up_to(top as u16), &under_backward_edges(binding)));
+            levels.push(Level::search(
+                &binding.up_to(top as u16),
+                &under_backward_edges(binding, suspects),
+            ));
             level_of[top] = 1;
             gaps.push((0, top));
         }
@@ -84,11 +94,11 @@ impl Cycles {
     }
 }
 
-/// The nodes from a to b, for every b that binds an earlier a.
-fn under_backward_edges(binding: &Binding) -> Set {
+/// The `suspects` from a to b, for every b that binds an earlier suspect a.
+fn under_backward_edges(binding: &Binding, suspects: &Set) -> Set {
     let (mut covered, mut end) = (vec![false; binding.len()], 0);
     let dissent = &mut [0; WORD];
-    for (node, covered) in covered.iter_mut().enumerate() {
+    for node in (0..binding.len()).filter(|&node| suspects.contains(node)) {
         // Only an edge from beyond `end` covers anything new.
         let (from, to) = (end.max(node + 1), binding.reach(node));
         let furthest = (from / WORD..to.div_ceil(WORD)).rev().find_map(|word| {
@@ -98,7 +108,7 @@ fn under_backward_edges(binding: &Binding) -> Set {
             Some(word * WORD + binders.checked_ilog2()? as usize)
         });
         end = furthest.map_or(end, |binder| binder + 1);
-        *covered = node < end;
+        covered[node] = node < end;
     }
     Set::from_fn(binding.len(), |node| covered[node])
 }

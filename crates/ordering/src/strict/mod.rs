@@ -42,7 +42,8 @@ impl FlashOrderStrict {
         // The band lies along this line rather than along the order under repair, because one
         // shuffled row scatters rank sums over a share of the whole window.
         let line = evidence.line::<u16>(params.faults);
-        let clusters = flashorder::order(&evidence, &line, params, params.delta.resolve(window));
+        let layout = evidence.layout(&line);
+        let clusters = flashorder::order(&evidence, &layout, params, params.delta.resolve(window));
         let tau = params.tau();
         if !(1..=window.rows().len()).contains(&tau) {
             return Order(clusters);
@@ -51,7 +52,7 @@ impl FlashOrderStrict {
         let mut node_of = vec![0; line.len()];
         line.iter().enumerate().for_each(|(node, &tx)| node_of[tx as usize] = node as u32);
         let wanted: Vec<u32> = clusters.items.iter().map(|&tx| node_of[tx as usize]).collect();
-        match repair::repair(&Binding::new(&evidence, &line, tau), &wanted) {
+        match repair::repair(&Binding::new(&evidence, layout, tau), &wanted) {
             Some(turns) => Order(regroup(&clusters, &turns)),
             None => Order(clusters),
         }

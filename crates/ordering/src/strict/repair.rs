@@ -3,7 +3,7 @@
 //! Nodes take their turns in the wanted order. One that a remaining node must precede steps aside,
 //! and leaves as soon as it is free. At a node's turn nearly all that lies before it on the line
 //! has left, and nothing beyond its reach binds it, so only a word or two are left to count. No
-//! node counts a word twice.
+//! node counts a word twice in a sweep.
 
 use std::{cmp::Reverse, collections::BinaryHeap, iter};
 
@@ -23,19 +23,44 @@ pub(super) fn repair(binding: &Binding, wanted: &[u32]) -> Option<Vec<u32>> {
         bound
     })? as u32;
 
-    let cycles = Cycles::find(binding);
+    let mut order: Vec<u32> = (0..first_inverted).collect();
+    // If every binding pair can be kept, there is no cycle to look for.
+    let stuck = sweep(binding, &Cycles::none(binding), wanted, &mut order, remaining);
+    let Some(first_stuck) = wanted.iter().position(|&node| stuck.contains(node as usize)) else {
+        return Some(order);
+    };
+
+    // What left before the first stuck turn waited on no cycle, so it keeps its place.
+    order.truncate(order.iter().take_while(|&&turn| (turn as usize) < first_stuck).count());
+    let mut remaining = Set::from_fn(len, |_| true);
+    for &turn in &order {
+        remaining.remove(wanted[turn as usize] as usize);
+    }
+    sweep(binding, &Cycles::find(binding, &stuck), wanted, &mut order, remaining);
+    Some(order)
+}
+
+/// Appends the turns of the `remaining` nodes to `order`. Returns the nodes that are stuck on or
+/// behind a cycle of pairs that `cycles` does not excuse.
+fn sweep(
+    binding: &Binding,
+    cycles: &Cycles,
+    wanted: &[u32],
+    order: &mut Vec<u32>,
+    mut remaining: Set,
+) -> Set {
+    let len = wanted.len();
     let mut scans: Vec<Scan> = (0..len).map(|node| Scan::new(binding, node)).collect();
     // The turns that wait on one node form a linked list.
     let mut first_waiting: Vec<Option<u32>> = vec![None; len];
     let mut next_waiting = first_waiting.clone();
-    let mut order: Vec<u32> = (0..first_inverted).collect();
     let (mut eligible, mut woken) = (BinaryHeap::new(), Vec::new());
-    for turn in first_inverted..len as u32 {
-        woken.push(turn);
+    for turn in 0..len as u32 {
+        woken.extend(remaining.contains(wanted[turn as usize] as usize).then_some(turn));
         loop {
             for turn in woken.drain(..) {
                 let node = wanted[turn as usize] as usize;
-                match scans[node].blocker(node, binding, &cycles, &remaining) {
+                match scans[node].blocker(node, binding, cycles, &remaining) {
                     Some(blocker) => {
                         next_waiting[turn as usize] = first_waiting[blocker].replace(turn);
                     }
@@ -49,7 +74,7 @@ pub(super) fn repair(binding: &Binding, wanted: &[u32]) -> Option<Vec<u32>> {
             woken.extend(iter::successors(first_waiting[node], |&w| next_waiting[w as usize]));
         }
     }
-    Some(order)
+    remaining
 }
 
 /// How far back along the line one node has looked for what must precede it.
