@@ -11,7 +11,7 @@ mod stage;
 pub mod wiring;
 
 pub use inbound::{Rejected, link_changed, receive};
-pub use plugins::{DEFAULT_ENGINE, Plugins, SetupError};
+pub use plugins::{Actors, DEFAULT_ENGINE, Plugins, SetupError};
 pub use recovery::{Replica, StartError};
 pub use serve::{read_log, serve};
 pub use stage::{Stage, StageId};

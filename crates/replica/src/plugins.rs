@@ -1,19 +1,54 @@
-//! The engines and applications that a binary offers, by name.
+//! The engines, ordering actors and applications that a binary offers, by name.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::sync::Arc;
 
 use flashorder_execution::{Application, ApplicationError, Applications};
 use flashorder_ordering::Engines;
-use flashorder_sequencing::{CommitOrder, FairOrder, OrderingActor};
+use flashorder_sequencing::{ActorError, CommitOrder, FairOrder, OrderingActor};
 use flashorder_types::Rules;
 
 /// The engine that a new committee gets.
-pub const DEFAULT_ENGINE: &str = "flashorder";
-
-/// The engine that keeps no observation logs.
-const NONE: &str = "none";
+pub const DEFAULT_ENGINE: &str = "flashorder-strict";
 
 type Started = (Box<dyn OrderingActor>, Box<dyn Application>);
+type Factory = dyn Fn(&Rules) -> Result<Box<dyn OrderingActor>, ActorError> + Send + Sync;
+
+/// Ordering actors, which replace the release rule as well as the engine.
+#[derive(Clone)]
+pub struct Actors(BTreeMap<String, Arc<Factory>>);
+
+impl Actors {
+    fn builtin() -> Self {
+        let mut actors = Self(BTreeMap::new());
+        actors.register("none", |rules| refuse_options(rules).map(|()| CommitOrder));
+        actors
+    }
+
+    /// Makes the engine name `name` stand for what `factory` builds. The committee file's options
+    /// for it are in `rules.engine.options`. An actor hides an engine of the same name.
+    pub fn register<A: OrderingActor + 'static>(
+        &mut self,
+        name: impl Into<String>,
+        factory: impl Fn(&Rules) -> Result<A, ActorError> + Send + Sync + 'static,
+    ) {
+        self.0.insert(name.into(), Arc::new(move |rules| Ok(Box::new(factory(rules)?))));
+    }
+}
+
+impl fmt::Debug for Actors {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.0.keys()).finish()
+    }
+}
+
+fn refuse_options(rules: &Rules) -> Result<(), ActorError> {
+    match rules.engine.options.keys().next() {
+        Some(option) => Err(ActorError::new(format!("it takes no options; remove {option:?}"))),
+        None => Ok(()),
+    }
+}
 
 /// What a committee file may name.
 #[derive(Clone, Debug)]
@@ -21,6 +56,8 @@ type Started = (Box<dyn OrderingActor>, Box<dyn Application>);
 pub struct Plugins {
     /// Engines, which order the windows that the release rule picks.
     pub engines: Engines,
+    /// Whole ordering actors. A committee file names one as it would an engine.
+    pub actors: Actors,
     /// Applications.
     pub applications: Applications,
 }
@@ -32,8 +69,8 @@ pub struct Plugins {
 pub enum SetupError {
     #[error("there is no engine named {name:?}; choose one of: {}", known.join(", "))]
     UnknownEngine { name: String, known: Vec<String> },
-    #[error("the engine {engine:?} takes no options; remove {option:?}")]
-    UnknownOption { engine: String, option: String },
+    #[error("the engine {name:?} cannot start: {cause}")]
+    Engine { name: String, cause: ActorError },
     #[error(transparent)]
     Application(#[from] ApplicationError),
 }
@@ -41,12 +78,18 @@ pub enum SetupError {
 impl Plugins {
     /// Those that come with FlashOrder.
     pub fn builtin() -> Self {
-        Self { engines: Engines::builtin(), applications: Applications::builtin() }
+        Self {
+            engines: Engines::builtin(),
+            actors: Actors::builtin(),
+            applications: Applications::builtin(),
+        }
     }
 
     /// Every name that a committee's engine may have.
     pub fn engine_names(&self) -> Vec<String> {
-        self.engines.names().into_iter().chain([NONE]).map(String::from).collect()
+        let engines = self.engines.names().into_iter().map(String::from);
+        let names: BTreeSet<_> = engines.chain(self.actors.0.keys().cloned()).collect();
+        names.into_iter().collect()
     }
 
     /// Checks that the engine and application of `rules` exist and accept their options.
@@ -57,20 +100,18 @@ impl Plugins {
     /// The ordering actor and the application that `rules` name, in their first states.
     pub(crate) fn start(&self, rules: &Rules) -> Result<Started, SetupError> {
         let application = self.applications.start(&rules.application)?;
-        let name = &rules.engine.name;
-        let actor: Box<dyn OrderingActor> = if name == NONE {
-            Box::new(CommitOrder)
-        } else {
-            let engine = self.engines.get(name).map_err(|_| SetupError::UnknownEngine {
-                name: name.clone(),
-                known: self.engine_names(),
-            })?;
-            let inspector = application.inspector();
-            Box::new(FairOrder::new(engine, Arc::new(move |payload| inspector.access(payload))))
+        let name = rules.engine.name.clone();
+        let actor = match (self.actors.0.get(&name), self.engines.get(&name)) {
+            (Some(factory), _) => factory(rules),
+            (None, Ok(engine)) => refuse_options(rules).map(|()| {
+                let inspector = application.inspector();
+                let access = Arc::new(move |payload: &[u8]| inspector.access(payload));
+                Box::new(FairOrder::new(engine, access)) as Box<dyn OrderingActor>
+            }),
+            (None, Err(_)) => {
+                return Err(SetupError::UnknownEngine { name, known: self.engine_names() });
+            }
         };
-        match rules.engine.options.keys().next().cloned() {
-            Some(option) => Err(SetupError::UnknownOption { engine: name.clone(), option }),
-            None => Ok((actor, application)),
-        }
+        Ok((actor.map_err(|cause| SetupError::Engine { name, cause })?, application))
     }
 }

@@ -65,10 +65,9 @@ impl Replica {
                 break;
             }
             let Some(sub_dag) = frontier.advance(&stored.block, disk)? else { break };
-            for window in executor.execute(sequencer.commit(&sub_dag)?) {
-                let key = Table::Log.at(window.end_seq() - 1);
-                if disk.get(key)?.is_none() {
-                    replayed.put(key, &window);
+            for page in executor.execute(sequencer.commit(&sub_dag)?) {
+                if disk.get(page.key())?.is_none() {
+                    replayed.put(page.key(), &page);
                 }
             }
             delivered = CertifiedBlock::clone(&stored);

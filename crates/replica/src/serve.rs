@@ -4,7 +4,7 @@ use flashorder_types::client::{MAX_ITEMS, Reply};
 use flashorder_types::machine::{Packet, Recipient};
 use flashorder_types::messages::{Fetch, Lane};
 use flashorder_types::storage::{Disk, DiskError, Table};
-use flashorder_types::{LogWindow, ReplicaId};
+use flashorder_types::{Page, ReplicaId};
 
 /// The most records, and roughly the most bytes, in the answer to one request from a peer.
 const MAX_RECORDS: u64 = 256;
@@ -32,12 +32,12 @@ pub fn serve(disk: &dyn Disk, peer: ReplicaId, fetch: Fetch) -> Result<Vec<Packe
 /// The stored log from position `from`: at most `limit` entries, and no more than fits a frame.
 pub fn read_log(disk: &dyn Disk, from: u64, limit: usize) -> Result<Reply, DiskError> {
     let (mut entries, mut bytes) = (Vec::new(), 0);
-    for record in disk.load_from::<LogWindow>(Table::Log.at(from)) {
-        let (_, window) = record?;
-        if entries.is_empty() && window.first_seq > from {
-            return Ok(Reply::Pruned { oldest: window.first_seq });
+    for record in disk.load_from::<Page>(Table::Log.at(from)) {
+        let (_, page) = record?;
+        if entries.is_empty() && page.first_seq > from {
+            return Ok(Reply::Pruned { oldest: page.first_seq });
         }
-        for entry in window.into_entries().skip_while(|entry| entry.seq < from) {
+        for entry in page.into_entries().skip_while(|entry| entry.seq < from) {
             if entries.len() >= limit.min(MAX_ITEMS) || bytes >= MAX_REPLY_BYTES {
                 return Ok(Reply::Entries(entries));
             }

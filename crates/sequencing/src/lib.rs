@@ -9,6 +9,7 @@
 //! same windows.
 
 mod actor;
+pub mod conformance;
 mod fair;
 mod pending;
 mod sequencer;

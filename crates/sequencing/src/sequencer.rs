@@ -67,6 +67,16 @@ impl Sequencer {
         Ok(Ordered { height, time, windows, cut_cycle, committed, deadline })
     }
 
+    /// Carries on with `fresh` in place of the actor, as after a restart.
+    pub(crate) fn hand_over(
+        &mut self,
+        mut fresh: Box<dyn OrderingActor>,
+    ) -> Result<(), ActorError> {
+        fresh.restore(&self.actor.save())?;
+        self.actor = fresh;
+        Ok(())
+    }
+
     fn decide(&mut self) -> Result<(Vec<Vec<Transaction>>, bool), ActorError> {
         let call = panic::catch_unwind(AssertUnwindSafe(|| self.actor.order(&self.pending)));
         let Decision { windows, cut_cycle } = call.map_err(|panic| {

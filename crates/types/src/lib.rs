@@ -24,7 +24,7 @@ pub use digest::{Digest, Hasher};
 pub use ed25519_dalek::{SigningKey, VerifyingKey};
 pub use expiring::{ExpiringMap, GRACE};
 pub use ids::{ClientId, Cut, Height, ReplicaId, Round, View};
-pub use log::{Entry, LogWindow, Outcome};
+pub use log::{Entry, Outcome, Page};
 pub use time::{Backoff, Timestamp, earliest};
 pub use transaction::{Transaction, TxId};
 pub use tuning::Tuning;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::storage::{Key, Table};
 use crate::{Digest, Hasher, Height, Timestamp, Transaction};
 
 /// What the application made of a transaction.
@@ -28,18 +29,19 @@ pub struct Entry {
     pub outcome: Outcome,
 }
 
-/// One executed window: the unit in which the log is hashed and stored.
+/// An executed window, or as much of one as fits [`Page::MAX_BYTES`]: the unit in which the log is
+/// hashed, stored and sent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LogWindow {
-    /// Its position among windows, from 0.
-    pub number: u64,
+pub struct Page {
+    /// Its window's position among windows, from 0.
+    pub window: u64,
     /// The block that released it.
     pub height: Height,
     /// That block's time.
     pub time: Timestamp,
     /// The position of its first transaction in the log.
     pub first_seq: u64,
-    /// The log's digest before this window.
+    /// The log's digest before this page.
     pub previous: Digest,
     /// The transactions, in order. Never empty.
     pub transactions: Vec<Transaction>,
@@ -47,11 +49,35 @@ pub struct LogWindow {
     pub outcomes: Vec<Outcome>,
 }
 
-impl LogWindow {
-    /// The log's digest up to and including this window.
+impl Page {
+    /// A page ends with the transaction that brings its payloads to this many bytes.
+    pub const MAX_BYTES: usize = 1 << 20;
+
+    /// Cuts a window into the transactions of its pages.
+    pub fn cut(mut window: Vec<Transaction>) -> Vec<Vec<Transaction>> {
+        let (mut starts, mut bytes) = (Vec::new(), 0);
+        for (place, transaction) in window.iter().enumerate() {
+            if bytes >= Self::MAX_BYTES {
+                starts.push(place);
+                bytes = 0;
+            }
+            bytes += transaction.payload().len();
+        }
+        let mut pages: Vec<_> = starts.into_iter().rev().map(|at| window.split_off(at)).collect();
+        pages.push(window);
+        pages.reverse();
+        pages
+    }
+
+    /// Where it is stored.
+    pub fn key(&self) -> Key {
+        Table::Log.at(self.end_seq().saturating_sub(1))
+    }
+
+    /// The log's digest up to and including this page.
     pub fn digest(&self) -> Digest {
         Hasher::new("log")
-            .value(&(self.number, self.height, self.time, self.first_seq, self.previous))
+            .value(&(self.window, self.height, self.time, self.first_seq, self.previous))
             .bytes(&crate::messages::packed_ids(&self.transactions))
             .value(&self.outcomes)
             .finish()
@@ -64,7 +90,7 @@ impl LogWindow {
 
     /// Its entries, in order.
     pub fn into_entries(self) -> impl Iterator<Item = Entry> {
-        let window = self.number;
+        let window = self.window;
         (self.first_seq..)
             .zip(self.transactions.into_iter().zip(self.outcomes))
             .map(move |(seq, (transaction, outcome))| Entry { seq, window, transaction, outcome })

@@ -33,7 +33,7 @@ pub enum Table {
     Inbox = 9,
     /// Blocks certified and not yet committed, by view, as messages.
     Certified = 10,
-    /// Executed windows, by the position of their last entry.
+    /// Pages of the log, by the position of their last entry.
     Log = 11,
 }
 

@@ -104,17 +104,6 @@ async fn a_lone_transaction_sent_to_one_replica_commits_whichever_replica_that_i
 }
 
 #[tokio::test]
-async fn the_unfair_baseline_also_commits_each_transaction_once() {
-    let mut cluster = launch("none").await;
-    let sent = transactions(4, 1_000);
-    let positions = commit(&cluster, &sent, 50).await;
-    let log = bodies(&common_log(&mut cluster, sent.len()).await);
-    for (transaction, position) in sent.iter().zip(positions) {
-        assert_eq!(log[position as usize], *transaction);
-    }
-}
-
-#[tokio::test]
 async fn bad_transactions_are_refused_with_their_cause_and_a_late_one_is_reported_expired() {
     let mut options = options("flashorder");
     // Nobody steps in before the last transaction below has expired.
@@ -137,4 +126,18 @@ async fn bad_transactions_are_refused_with_their_cause_and_a_late_one_is_reporte
     let stranded = candidates.find(|it| it.id().home(5) != ReplicaId(0)).unwrap();
     let verdict = timeout(PATIENCE, connection.submit(stranded)).await.unwrap();
     assert_eq!(verdict.unwrap(), Verdict::Expired);
+}
+
+#[tokio::test]
+async fn the_largest_payloads_are_logged_whole_even_when_one_window_holds_megabytes() {
+    let mut options = options("flashorder");
+    options.rules.application = Component::named("log");
+    options.tuning.header_interval = Duration::from_millis(500);
+    let mut cluster = Cluster::launch(&options).await.unwrap();
+    let size = cluster.committee().limits().max_payload_bytes;
+    let large = |byte| Transaction::new(vec![byte; size], expires_in(PATIENCE));
+    let sent: Vec<_> = (0..120).map(large).collect();
+    let positions = commit(&cluster, &sent, 8).await;
+    let log = bodies(&common_log(&mut cluster, sent.len()).await);
+    assert!(sent.iter().zip(positions).all(|(sent, seq)| log[seq as usize] == *sent));
 }

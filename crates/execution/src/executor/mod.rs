@@ -7,8 +7,7 @@ use std::time::Duration;
 use flashorder_types::client::{Executed, Receipt};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::pipeline::{Load, Ordered, Watch};
-use flashorder_types::storage::Table;
-use flashorder_types::{ClientId, Height, LogWindow, Timestamp, Tuning, earliest};
+use flashorder_types::{ClientId, Height, Page, Timestamp, Tuning, earliest};
 
 use crate::Application;
 use receipts::Receipts;
@@ -74,29 +73,30 @@ impl Executor {
         self.executed.clone()
     }
 
-    /// Applies what one block released, and returns the log's new windows.
-    pub fn execute(&mut self, ordered: Ordered) -> Vec<LogWindow> {
+    /// Applies what one block released, and returns the log's new pages.
+    pub fn execute(&mut self, ordered: Ordered) -> Vec<Page> {
         let Ordered { height, time, windows, cut_cycle, deadline, .. } = ordered;
         let executed = &mut self.executed;
         (executed.height, self.time, self.ordering_deadline) = (height, time, deadline);
         executed.cycle_cuts += u64::from(cut_cycle);
         let mut log = Vec::with_capacity(windows.len());
-        for transactions in windows {
-            let payloads = transactions.iter().map(|transaction| transaction.payload());
-            let window = LogWindow {
-                number: executed.windows,
-                height,
-                time,
-                first_seq: executed.entries,
-                previous: executed.log_digest,
-                outcomes: payloads.map(|payload| self.application.apply(payload)).collect(),
-                transactions,
-            };
+        for window in windows {
+            for transactions in Page::cut(window) {
+                let payloads = transactions.iter().map(|transaction| transaction.payload());
+                let page = Page {
+                    window: executed.windows,
+                    height,
+                    time,
+                    first_seq: executed.entries,
+                    previous: executed.log_digest,
+                    outcomes: payloads.map(|payload| self.application.apply(payload)).collect(),
+                    transactions,
+                };
+                (executed.entries, executed.log_digest) = (page.end_seq(), page.digest());
+                self.receipts.executed(&page);
+                log.push(page);
+            }
             executed.windows += 1;
-            executed.entries = window.end_seq();
-            executed.log_digest = window.digest();
-            self.receipts.executed(&window);
-            log.push(window);
         }
         self.receipts.expire(time);
         log
@@ -121,8 +121,8 @@ impl Machine for Executor {
         match input {
             Input::Ordered(ordered) => {
                 effects.emit(Output::Executed(ordered.height, ordered.committed));
-                for window in self.execute(ordered) {
-                    effects.put(Table::Log.at(window.end_seq() - 1), &window);
+                for page in self.execute(ordered) {
+                    effects.put(page.key(), &page);
                 }
                 self.ask_for_block(now, effects);
             }

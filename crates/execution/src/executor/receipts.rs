@@ -5,7 +5,7 @@ use std::mem;
 
 use flashorder_types::client::{Receipt, Refusal, Verdict};
 use flashorder_types::pipeline::{Watch, Watched};
-use flashorder_types::{ClientId, ExpiringMap, GRACE, LogWindow, Outcome, Timestamp, TxId};
+use flashorder_types::{ClientId, ExpiringMap, GRACE, Outcome, Page, Timestamp, TxId};
 use smallvec::SmallVec;
 
 /// The most submissions that may wait on one transaction. More are told "busy".
@@ -63,21 +63,21 @@ impl Receipts {
     }
 
     fn outcome(&self, seq: u64) -> Option<Outcome> {
-        let after = self.recent.partition_point(|window| window.first_seq <= seq);
-        let window = self.recent.get(after.checked_sub(1)?)?;
-        window.outcomes.get((seq - window.first_seq) as usize).copied()
+        let after = self.recent.partition_point(|page| page.first_seq <= seq);
+        let page = self.recent.get(after.checked_sub(1)?)?;
+        page.outcomes.get((seq - page.first_seq) as usize).copied()
     }
 
-    pub(super) fn executed(&mut self, window: &LogWindow) {
+    pub(super) fn executed(&mut self, page: &Page) {
         let mut latest = Timestamp(0);
-        let entries = window.transactions.iter().zip(&window.outcomes);
-        for (seq, (transaction, &outcome)) in (window.first_seq..).zip(entries) {
+        let entries = page.transactions.iter().zip(&page.outcomes);
+        for (seq, (transaction, &outcome)) in (page.first_seq..).zip(entries) {
             latest = latest.max(transaction.id().expiry());
             for (client, ticket) in self.waiters.remove(&transaction.id()).into_iter().flatten() {
                 self.answer(client, ticket, Verdict::Committed { seq, outcome });
             }
         }
-        let LogWindow { first_seq, outcomes, .. } = window;
+        let Page { first_seq, outcomes, .. } = page;
         let (first_seq, outcomes) = (*first_seq, outcomes.clone());
         self.recent.push_back(Recent { first_seq, outcomes, forget_at: latest + GRACE });
     }
@@ -89,7 +89,7 @@ impl Receipts {
         for (client, ticket) in expired {
             self.answer(client, ticket, Verdict::Expired);
         }
-        while self.recent.pop_front_if(|window| window.forget_at <= time).is_some() {}
+        while self.recent.pop_front_if(|page| page.forget_at <= time).is_some() {}
     }
 
     fn answer(&mut self, client: ClientId, ticket: u64, verdict: Verdict) {
