@@ -5,6 +5,7 @@ mod keygen;
 mod load;
 mod node;
 mod order;
+mod simulate;
 mod testbed;
 
 use crate::Plugins;
@@ -16,6 +17,8 @@ pub(crate) enum Command {
     Testbed(testbed::Args),
     /// Order one window of receive orders from a file
     Order(order::Args),
+    /// Compare engines in seeded fairness and attack experiments
+    Simulate(simulate::Args),
     /// Create a committee, keys and node files for a cluster on this machine
     Init(init::Args),
     /// Create one operator's key, and print its public half
@@ -31,6 +34,7 @@ impl Command {
         match self {
             Self::Testbed(args) => testbed::run(args, &plugins),
             Self::Order(args) => order::run(args, &plugins),
+            Self::Simulate(args) => simulate::run(args, &plugins),
             Self::Init(args) => init::run(args, &plugins),
             Self::Keygen(args) => keygen::run(args),
             Self::Node(args) => node::run(args, plugins),

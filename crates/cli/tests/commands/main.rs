@@ -4,6 +4,7 @@ mod order;
 #[cfg(unix)]
 mod running;
 mod setup;
+mod simulate;
 
 use std::io::Write;
 use std::process::{Command, Output, Stdio};
