@@ -20,7 +20,7 @@ pub(crate) struct Fairness {
     #[arg(long, value_name = "G", default_value_t = Params::new(1, 0).gamma)]
     gamma: Fraction,
 
-    /// δ: the gap in canonical position that separates clusters
+    /// δ: the gap in canonical position that separates clusters, or auto to estimate it
     #[arg(long, value_name = "D", default_value_t)]
     delta: Delta,
 

@@ -26,8 +26,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser};
 pub use flashorder_replica::Plugins;
 pub use {
-    flashorder_client as client, flashorder_execution as execution, flashorder_ordering as ordering,
-    flashorder_sequencing as sequencing, flashorder_types as types,
+    flashorder_client as client, flashorder_execution as execution,
+    flashorder_ordering as ordering, flashorder_sequencing as sequencing,
+    flashorder_types as types,
 };
 
 use crate::commands::Command;
