@@ -27,18 +27,24 @@ mod tally;
 mod tree;
 mod voting;
 
+use std::collections::VecDeque;
+
 use flashorder_types::machine::{Effects, Machine, Recipient};
 use flashorder_types::messages::{
-    CertifiedBlock, Fetch, Message, Progress, Proposal, QuorumCertificate, Run, Timeout,
-    TimeoutCertificate, Verified, Vote,
+    CertifiedBlock, Equivocation, Fetch, Message, Progress, Proposal, QuorumCertificate, Run,
+    Timeout, TimeoutCertificate, Verified, Vote,
 };
 use flashorder_types::{
-    Backoff, Cut, Height, ReplicaId, Signer, Timestamp, Tuning, View, earliest,
+    Backoff, Cut, Digest, Height, ReplicaId, Signer, Timestamp, Tuning, View, earliest,
 };
 use serde::{Deserialize, Serialize};
 
+pub use recovery::stored_progress;
 use tally::Tally;
 use tree::{BLOCK_WINDOW, Tree};
+
+/// How many of our checkpoints are kept to check proposals against.
+const MAX_CHECKPOINTS: usize = 64;
 
 /// What consensus is told.
 #[derive(Debug)]
@@ -59,6 +65,8 @@ pub enum Input {
     Tips(Cut),
     /// The block at this height has been handed to ordering.
     Delivered(Height),
+    /// The digest of the checkpoint that this replica computed at this height.
+    Checkpoint(Height, Digest),
     /// A peer has connected.
     LinkUp(ReplicaId),
 }
@@ -76,6 +84,8 @@ pub enum Output {
     Voted(Verified<Vote>),
     /// Our timeout is durable, so it counts.
     TimedOut(Verified<Timeout>),
+    /// A replica voted for two blocks in one view.
+    Equivocation(Equivocation),
     /// The view we are in, and its leader if we know it yet.
     View(View, Option<ReplicaId>),
 }
@@ -96,6 +106,10 @@ pub struct Consensus {
     signer: Signer,
     tuning: Tuning,
     safety: Safety,
+    /// We sign nothing until a block from this view or later is certified; see `Fences`.
+    fence: View,
+    /// Our newest checkpoints, oldest first.
+    checkpoints: VecDeque<(Height, Digest)>,
     tree: Tree,
     tally: Tally,
     /// Each author's newest proposal.
@@ -119,6 +133,9 @@ impl Consensus {
     }
 
     fn on_certificate(&mut self, certificate: &QuorumCertificate) {
+        for &(voter, signature) in &certificate.signatures.0 {
+            self.tally.compare(&Vote { block: certificate.block, voter, signature });
+        }
         self.tree.add_certificate(certificate);
         let progress = &mut self.safety.progress;
         if certificate.block.view > progress.certified.block.view {
@@ -150,6 +167,7 @@ impl Consensus {
     }
 
     fn on_vote(&mut self, vote: &Vote) {
+        self.tally.compare(vote);
         if vote.block.view > self.safety.progress.certified.block.view
             && let Some(certificate) = self.tally.add_vote(vote)
         {
@@ -263,11 +281,16 @@ impl Machine for Consensus {
             }
             Input::Tips(tips) => self.tips = tips,
             Input::Delivered(height) => self.delivered = height,
+            Input::Checkpoint(height, digest) => {
+                self.checkpoints.push_back((height, digest));
+                self.checkpoints.drain(..self.checkpoints.len().saturating_sub(MAX_CHECKPOINTS));
+            }
             Input::LinkUp(peer) => {
                 self.announce(Recipient::One(peer), effects);
                 self.repeat_timeout(Recipient::One(peer), effects);
             }
         }
+        self.tally.take_equivocations().for_each(|proof| effects.emit(Output::Equivocation(proof)));
         self.settle(now, effects);
         if let Some((peer, from)) = request {
             self.serve(peer, from, effects);

@@ -1,16 +1,22 @@
 //! Starting consensus from the store.
 
 use flashorder_types::machine::Effects;
-use flashorder_types::messages::{CertifiedBlock, Stored, Verified};
-use flashorder_types::storage::{Disk, DiskError, Table};
+use flashorder_types::messages::{CertifiedBlock, Progress, Stored, Verified};
+use flashorder_types::storage::{Disk, DiskError, Fences, Table};
 use flashorder_types::{Backoff, Cut, Signer, Tuning, View};
 
 use crate::tally::Tally;
 use crate::tree::Tree;
 use crate::{Consensus, Output, Safety};
 
+/// The certificates that the owner of `disk` held when it last voted or timed out.
+pub fn stored_progress(disk: &dyn Disk) -> Result<Progress, DiskError> {
+    Ok(disk.load::<Safety>(Table::Safety.only())?.unwrap_or_default().progress)
+}
+
 impl Consensus {
     /// Starts after `delivered`, and commits again whatever `disk` holds as committed beyond it.
+    /// A block that came from a snapshot has no signatures.
     pub fn recover(
         signer: Signer,
         tuning: Tuning,
@@ -33,6 +39,8 @@ impl Consensus {
         let replicas = signer.committee().size();
         let mut consensus = Self {
             safety: disk.load::<Safety>(Table::Safety.only())?.unwrap_or_default(),
+            fence: Fences::load(disk)?.view,
+            checkpoints: Default::default(),
             tree: Tree::recover(committed.block.clone(), disk)?,
             tally: Tally::new(signer.committee()),
             proposals: vec![None; replicas],
@@ -49,7 +57,8 @@ impl Consensus {
         };
         let stored = consensus.safety.progress.certified.clone();
         let newest = consensus.tree.newest_certificate();
-        for certificate in [stored, committed.certificate()].into_iter().chain(newest) {
+        let signed = Some(committed.certificate()).filter(|it| !it.signatures.0.is_empty());
+        for certificate in [Some(stored), signed, newest].into_iter().flatten() {
             consensus.on_certificate(&certificate);
         }
         if let Some(timeout) = consensus.own_timeout() {

@@ -4,7 +4,8 @@
 //! So nobody is counted twice, and a liar can crowd out only itself.
 
 use flashorder_types::messages::{
-    BlockId, QuorumCertificate, Signatures, Timeout, TimeoutCertificate, Vote,
+    BlockId, Equivocation, Message, QuorumCertificate, Signatures, Timeout, TimeoutCertificate,
+    Vote,
 };
 use flashorder_types::{Committee, ReplicaId, Signature, View};
 
@@ -20,6 +21,7 @@ pub(crate) struct Tally {
     quorum: usize,
     votes: Vec<Option<(BlockId, Signature)>>,
     timeouts: Vec<Option<Report>>,
+    equivocations: Vec<Equivocation>,
 }
 
 impl Tally {
@@ -29,7 +31,24 @@ impl Tally {
             quorum: committee.quorum(),
             votes: vec![None; replicas],
             timeouts: vec![None; replicas],
+            equivocations: Vec::new(),
         }
+    }
+
+    /// Notes it if the voter has voted for another block in the same view.
+    pub(crate) fn compare(&mut self, vote: &Vote) {
+        if let Some((block, signature)) = self.votes[vote.voter.index()]
+            && block.view == vote.block.view
+            && block != vote.block
+        {
+            let votes = [Vote { block, voter: vote.voter, signature }, vote.clone()];
+            let messages = votes.map(|vote| Message::Vote(vote.into()));
+            self.equivocations.push(Equivocation { culprit: vote.voter, messages });
+        }
+    }
+
+    pub(crate) fn take_equivocations(&mut self) -> impl Iterator<Item = Equivocation> {
+        self.equivocations.drain(..)
     }
 
     /// Counts a vote, and returns a certificate if its block now has a quorum.

@@ -30,9 +30,17 @@ impl Consensus {
         })
     }
 
+    fn is_fenced(&self) -> bool {
+        self.safety.progress.certified.block.view < self.fence
+    }
+
+    fn may_vote(&self) -> bool {
+        self.safety.closed < self.view() && !self.is_fenced()
+    }
+
     pub(crate) fn propose(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         let (view, author) = (self.view(), self.signer.id());
-        if self.safety.closed >= view || self.leader() != Some(author) || !self.has_work() {
+        if !self.may_vote() || self.leader() != Some(author) || !self.has_work() {
             return;
         }
         let Some(head) = self.head() else { return };
@@ -46,6 +54,7 @@ impl Consensus {
             time: now.max(head.time + Duration::from_micros(1)),
             bench: leaders::bench(head, view, &cut, self.signer.committee().faults()),
             cut,
+            replay: self.checkpoints.back().copied(),
         };
         let signature = self.sign_vote(&block, effects).signature;
         let proposal =
@@ -56,7 +65,7 @@ impl Consensus {
     pub(crate) fn vote(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         self.reconsider = None;
         let view = self.view();
-        if self.safety.closed >= view {
+        if !self.may_vote() {
             return;
         }
         // Verification has checked the rule on which parent a block may have.
@@ -80,7 +89,11 @@ impl Consensus {
         let mut available = parent.cut.clone();
         available.merge(&self.tips);
         let faults = self.signer.committee().faults();
+        let contradicts = |(height, digest)| {
+            self.checkpoints.iter().any(|ours| ours.0 == height && ours.1 != digest)
+        };
         block.author == leaders::leader(parent, block.view)
+            && !block.replay.is_some_and(contradicts)
             && block.time > parent.time
             && block.cut.covers(&parent.cut)
             && available.covers(&block.cut)
@@ -102,7 +115,7 @@ impl Consensus {
     }
 
     pub(crate) fn time_out(&mut self, effects: &mut Effects<Output>) {
-        if self.own_timeout().is_none() {
+        if self.own_timeout().is_none() && !self.is_fenced() {
             tracing::warn!(view = %self.view(), leader = ?self.leader().map(|leader| leader.0), "view timed out");
             let timeout = Timeout::new(self.safety.progress.clone(), &self.signer);
             self.safety.closed = self.view();

@@ -4,7 +4,7 @@ use flashorder_types::messages::{
     Block, Certificate, Header, Part, PartKind, Run, Span, Stored, Verified,
 };
 use flashorder_types::pipeline::SubDag;
-use flashorder_types::storage::{Disk, DiskError};
+use flashorder_types::storage::{Disk, DiskError, Fences};
 use flashorder_types::{Cut, Height, ReplicaId, Round};
 use serde::{Deserialize, Serialize};
 
@@ -94,19 +94,19 @@ impl Frontier {
         &self.tips[author.index()].next[kind as usize]
     }
 
-    /// The empty span that follows everything of one kind that `author` has in `disk`.
+    /// The empty span at which `me`, the owner of `disk`, makes its next part of one kind.
     pub fn after_stored(
         &self,
         disk: &dyn Disk,
         kind: PartKind,
-        author: ReplicaId,
+        me: ReplicaId,
     ) -> Result<Span, DiskError> {
-        let next = self.next(kind, author);
-        let last = Part::load_from(disk, Run::Parts(kind, author).key(next.start)).next_back();
-        Ok(last.transpose()?.map_or_else(
-            || next.clone(),
-            |part| Span { start: part.index + 1, previous: part.digest(), digests: Vec::new() },
-        ))
+        let (delivered, fence) = (self.next(kind, me), Fences::load(disk)?.parts);
+        let next = if delivered.start < fence { Span::fresh(fence) } else { delivered.clone() };
+        let last = Part::load_from(disk, Run::Parts(kind, me).key(next.start)).next_back();
+        Ok(last
+            .transpose()?
+            .map_or(next, |part| Span { previous: part.digest(), ..Span::fresh(part.index + 1) }))
     }
 
     /// Moves past the next committed `block` and returns what it adds, or stays put and returns

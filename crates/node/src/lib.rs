@@ -5,7 +5,7 @@
 //! | pool | runs |
 //! |---|---|
 //! | the caller's runtime | QUIC, signature checks, and the mempool, observer and consensus actors |
-//! | `ordering`, `execution` | one actor each, so that a slow engine or application delays no vote |
+//! | `ordering`, `execution`, `keeper` | one actor each, so that a slow engine or application delays no vote |
 //! | `store-write`, `store-read` | group commit; answers to requests for old data |
 //!
 //! # Links

@@ -10,6 +10,7 @@ use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::messages::Lane;
 use flashorder_types::{Committee, ReplicaId, Signer};
 use ractor::ActorRef;
+use tokio::sync::Notify;
 
 use crate::actors::{reader, stage, writer};
 use crate::clients::Clients;
@@ -31,6 +32,8 @@ pub(crate) struct Router {
     pub(crate) clients: Clients,
     /// Set once all the actors exist, before any of them is given work.
     pub(crate) mailboxes: OnceLock<Mailboxes>,
+    /// Signalled when the stages must be built again from the store.
+    pub(crate) reload: Notify,
     me: ReplicaId,
     fetches: Vec<Budget>,
     status: Mutex<Status>,
@@ -48,6 +51,7 @@ impl Router {
             network,
             clients: Clients::default(),
             mailboxes: OnceLock::new(),
+            reload: Notify::new(),
             me: signer.id(),
             status: Mutex::new(status),
         }
@@ -66,7 +70,7 @@ impl Router {
         let credit = if input.is_commit() { Credit::NONE } else { credit.clone() };
         let stage: StageId = input.stage();
         let mailbox = &self.mailboxes.wait().stages[stage as usize];
-        let _ = mailbox.send_message(stage::Message::Input(input, credit));
+        let _ = mailbox.send_message(stage::Message(Some(input), credit));
     }
 
     /// Performs one step's effects, or returns why the node must halt.
@@ -129,6 +133,12 @@ impl Router {
                 (status.view, status.leader) = (view, leader);
             }
             Event::TimedOut => self.status().timeouts += 1,
+            Event::Certified(height) => {
+                let certified = &mut self.status().certified;
+                *certified = height.max(*certified);
+            }
+            Event::Equivocation(culprit) => self.status().equivocators.push(culprit),
+            Event::Reload => self.reload.notify_one(),
         }
     }
 

@@ -1,10 +1,12 @@
 //! A node's life: open, recover, start, serve, stop.
 
 use std::io;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use flashorder_config::NodeConfig;
-use flashorder_network::{ClientListener, Network, Peer};
+use flashorder_network::{ClientListener, Network, NetworkError, Peer};
 use flashorder_replica::{Plugins, Replica, StageId, StartError};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -33,26 +35,65 @@ pub async fn run(
     plugins: Plugins,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
-    let signer = &config.signer;
-    let (committee, me) = (signer.committee(), signer.id());
-    plugins.check(committee.rules()).map_err(StartError::from)?;
+    plugins.check(config.signer.committee().rules()).map_err(StartError::from)?;
     let disk = StoreDisk::open(&config)?;
+    let mut shutdown = pin!(shutdown);
+    let mut ports = bind(&config)?;
+    while serve(&config, &plugins, &disk, ports, shutdown.as_mut()).await? == Ended::Reload {
+        tracing::info!("reloading from the store");
+        ports = bind_again(&config).await?;
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
 
-    let digest = committee.digest().0;
+#[derive(PartialEq, Eq)]
+enum Ended {
+    Shutdown,
+    Reload,
+}
+
+fn bind(config: &NodeConfig) -> Result<(Network, ClientListener), NetworkError> {
+    let (signer, committee) = (&config.signer, config.signer.committee());
+    let (me, key, digest) = (signer.id().index(), signer.key(), committee.digest().0);
     let peers = committee.members().iter();
     let peers = peers.map(|member| Peer { key: member.key, address: member.address.clone() });
-    let network = Network::bind(config.listen, me.index(), signer.key(), peers.collect(), digest)?;
-    let listener = ClientListener::bind(config.client_listen, signer.key(), digest, MAX_CLIENTS)?;
-    let listener = Arc::new(listener);
+    let network = Network::bind(config.listen, me, key, peers.collect(), digest)?;
+    Ok((network, ClientListener::bind(config.client_listen, key, digest, MAX_CLIENTS)?))
+}
+
+/// Our old sockets are released a little after they are closed.
+async fn bind_again(config: &NodeConfig) -> Result<(Network, ClientListener), NetworkError> {
+    let give_up = Instant::now() + Duration::from_secs(15);
+    loop {
+        match bind(config) {
+            Err(NetworkError::AddressInUse(_)) if Instant::now() < give_up => {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            bound => return bound,
+        }
+    }
+}
+
+/// One life of the stages. Connections end with it, so nothing meant for these reaches the next.
+async fn serve(
+    config: &NodeConfig,
+    plugins: &Plugins,
+    disk: &StoreDisk,
+    (network, listener): (Network, ClientListener),
+    shutdown: Pin<&mut impl Future<Output = ()>>,
+) -> Result<Ended, NodeError> {
+    let (signer, listener) = (&config.signer, Arc::new(listener));
+    let (committee, me) = (signer.committee(), signer.id());
     let router = Arc::new(Router::new(signer, network.clone()));
 
-    let replica = Replica::recover(signer, &config.tuning, &plugins, &disk, router.clock.now())?;
+    let replica = Replica::recover(signer, &config.tuning, plugins, disk, router.clock.now())?;
     let mut supervisor = Supervisor::new().await?;
-    start_actors(&mut supervisor, replica, disk, &router).await?;
+    start_actors(&mut supervisor, replica, disk.clone(), &router).await?;
 
     let mut tasks = JoinSet::new();
     network.start(Arc::new(Peers::new(router.clone(), &mut tasks)));
-    tasks.spawn(clients::accept(listener.clone(), router));
+    tasks.spawn(clients::accept(listener.clone(), router.clone()));
     tracing::info!(
         replica = %me,
         committee = format_args!("{:.8}", committee.digest()),
@@ -63,12 +104,12 @@ pub async fn run(
     );
 
     let result = tokio::select! {
-        () = shutdown => Ok(()),
+        () = shutdown => Ok(Ended::Shutdown),
+        () = router.reload.notified() => Ok(Ended::Reload),
         failure = supervisor.failure() => Err(failure),
     };
     tasks.abort_all();
     tokio::join!(network.close(), listener.close(), supervisor.stop());
-    tracing::info!("stopped");
     result
 }
 

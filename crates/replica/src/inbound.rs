@@ -1,6 +1,7 @@
 //! The one door through which peers' frames reach the stages.
 
 use flashorder_consensus as consensus;
+use flashorder_keeper as keeper;
 use flashorder_mempool::{depot, primary, worker};
 use flashorder_types::codec::{self, DecodeError};
 use flashorder_types::messages::{Invalid, Message, Verified};
@@ -26,6 +27,7 @@ pub enum Rejected {
 /// it on any thread.
 pub fn receive(committee: &Committee, from: ReplicaId, frame: &[u8]) -> Result<Route, Rejected> {
     use consensus::Input as Consensus;
+    use keeper::Input as Keeper;
     use primary::Input as Primary;
 
     Ok(match codec::decode(frame)? {
@@ -45,6 +47,11 @@ pub fn receive(committee: &Committee, from: ReplicaId, frame: &[u8]) -> Result<R
             Consensus::FetchBlocks(from, height, Verified::new(it, committee)?).into()
         }
         Message::Block(it) => Consensus::Block(Verified::new(it, committee)?).into(),
+        Message::CheckpointVote(it) => Keeper::Vote(from, Verified::new(it, committee)?).into(),
+        Message::Checkpoint(it) => Keeper::Certified(Verified::new(it, committee)?).into(),
+        Message::Chunk(it) => Keeper::Chunk(from, Verified::new(it, committee)?).into(),
+        Message::Page(it) => Keeper::Page(from, Verified::new(it, committee)?).into(),
+        Message::Attendance(it) => Keeper::Attendance(from, Verified::new(it, committee)?).into(),
     })
 }
 
@@ -54,6 +61,7 @@ pub fn link_changed(peer: ReplicaId, up: bool) -> Vec<Route> {
     if up {
         routes.push(primary::Input::LinkUp(peer).into());
         routes.push(consensus::Input::LinkUp(peer).into());
+        routes.push(keeper::Input::LinkUp(peer).into());
     }
     routes
 }

@@ -3,15 +3,18 @@
 //!
 //! [`wiring`] is the map: follow a transaction from there.
 
+mod gate;
 mod inbound;
 mod plugins;
 mod recovery;
+mod replay;
 mod serve;
 mod stage;
 pub mod wiring;
 
 pub use inbound::{Rejected, link_changed, receive};
-pub use plugins::{Actors, DEFAULT_ENGINE, Plugins, SetupError};
+pub use plugins::{Actors, DEFAULT_ENGINE, Plugins, SetupError, Tamper};
 pub use recovery::{Replica, StartError};
+pub use replay::{Replay, ReplayError};
 pub use serve::{read_log, serve};
 pub use stage::{Stage, StageId};

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use flashorder_execution::{Application, ApplicationError, Applications};
 use flashorder_ordering::Engines;
 use flashorder_sequencing::{ActorError, CommitOrder, FairOrder, OrderingActor};
-use flashorder_types::Rules;
+use flashorder_types::{Rules, Signer};
+
+use crate::{Stage, StageId};
 
 /// The engine that a new committee gets.
 pub const DEFAULT_ENGINE: &str = "flashorder-strict";
@@ -50,8 +52,11 @@ fn refuse_options(rules: &Rules) -> Result<(), ActorError> {
     }
 }
 
+/// Wraps each stage of a replica, to make it misbehave.
+pub type Tamper = dyn Fn(&Signer, StageId, Box<dyn Stage>) -> Box<dyn Stage> + Send + Sync;
+
 /// What a committee file may name.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Plugins {
     /// Engines, which order the windows that the release rule picks.
@@ -60,6 +65,15 @@ pub struct Plugins {
     pub actors: Actors,
     /// Applications.
     pub applications: Applications,
+    /// Makes this replica Byzantine. Only a committee that is for testing allows it.
+    pub tamper: Option<Arc<Tamper>>,
+}
+
+impl fmt::Debug for Plugins {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { engines, actors, applications, .. } = self;
+        f.debug_tuple("Plugins").field(engines).field(actors).field(applications).finish()
+    }
 }
 
 /// The rules name something that this binary cannot provide.
@@ -71,6 +85,8 @@ pub enum SetupError {
     UnknownEngine { name: String, known: Vec<String> },
     #[error("the engine {name:?} cannot start: {cause}")]
     Engine { name: String, cause: ActorError },
+    #[error("only a test committee, whose file says `allow_byzantine = true`, may misbehave")]
+    NotForTesting,
     #[error(transparent)]
     Application(#[from] ApplicationError),
 }
@@ -82,6 +98,7 @@ impl Plugins {
             engines: Engines::builtin(),
             actors: Actors::builtin(),
             applications: Applications::builtin(),
+            tamper: None,
         }
     }
 
@@ -99,6 +116,9 @@ impl Plugins {
 
     /// The ordering actor and the application that `rules` name, in their first states.
     pub(crate) fn start(&self, rules: &Rules) -> Result<Started, SetupError> {
+        if self.tamper.is_some() && !rules.testing {
+            return Err(SetupError::NotForTesting);
+        }
         let application = self.applications.start(&rules.application)?;
         let name = rules.engine.name.clone();
         let actor = match (self.actors.0.get(&name), self.engines.get(&name)) {

@@ -1,21 +1,22 @@
 //! Building the stages from whatever the store holds. A first start is the case where it is empty.
 
 use flashorder_consensus::Consensus;
-use flashorder_execution::executor::Executor;
-use flashorder_mempool::Frontier;
+use flashorder_keeper::{self as keeper, Delivered, Keeper, Snapshot, Standing, snapshot_heights};
 use flashorder_mempool::depot::Depot;
 use flashorder_mempool::primary::Primary;
 use flashorder_mempool::worker::Worker;
 use flashorder_observation::Observer;
-use flashorder_sequencing::{ActorError, Sequencer};
-use flashorder_types::machine::Effects;
-use flashorder_types::messages::{CertifiedBlock, PartKind, Stored};
-use flashorder_types::storage::{Disk, DiskError, Table};
-use flashorder_types::{Signer, Timestamp, Tuning};
+use flashorder_types::machine::{Effects, Machine};
+use flashorder_types::messages::{
+    CertifiedBlock, CertifiedCheckpoint, Message, PartKind, Signatures, Stored,
+};
+use flashorder_types::storage::{Disk, DiskError, Table, Write};
+use flashorder_types::{Height, Page, Signer, Timestamp, Tuning};
 
+use crate::gate::{Absent, Gated};
 use crate::stage::address;
 use crate::wiring::{Route, Wired};
-use crate::{Plugins, SetupError, Stage};
+use crate::{Plugins, Replay, ReplayError, SetupError, Stage, StageId};
 
 /// Why a replica could not start.
 #[derive(Debug, thiserror::Error)]
@@ -27,22 +28,28 @@ pub enum StartError {
     /// The store could not be read.
     #[error(transparent)]
     Disk(#[from] DiskError),
-    /// The engine failed on stored evidence.
+    /// The engine or application failed on what is stored.
     #[error(transparent)]
-    Engine(#[from] ActorError),
+    Replay(#[from] ReplayError),
+    /// Replaying what is stored does not give the certified result.
+    #[error("{0}")]
+    Diverged(String),
 }
 
 /// A replica that is ready to be driven.
 #[non_exhaustive]
 pub struct Replica {
-    /// Its stages, in the order of [`StageId::ALL`](crate::StageId::ALL).
+    /// Its stages, in the order of [`StageId::ALL`].
     pub stages: Vec<Box<dyn Stage>>,
     /// What to do, in order, before any input or timer.
     pub first_steps: Vec<Effects<Route>>,
 }
 
+type Built = (Box<dyn Stage>, Effects<Route>);
+
 impl Replica {
-    /// Replays the committed blocks in `disk`, then starts each stage where they end.
+    /// Loads the newest certified snapshot in `disk`, replays the committed blocks after it, and
+    /// starts each stage where they end.
     pub fn recover(
         signer: &Signer,
         tuning: &Tuning,
@@ -50,58 +57,144 @@ impl Replica {
         disk: &dyn Disk,
         now: Timestamp,
     ) -> Result<Self, StartError> {
-        let (committee, me) = (signer.committee(), signer.id());
-        let (actor, application) = plugins.start(committee.rules())?;
-        let mut sequencer = Sequencer::new(committee.clone(), actor);
-        let mut executor = Executor::new(application, tuning);
-        let mut frontier = Frontier::genesis(committee.size());
-        let mut delivered = CertifiedBlock::genesis(committee.size());
-
-        let mut replayed = Effects::default();
-        for stored in CertifiedBlock::load_from(disk, Table::Blocks.at(frontier.height().next().0))
-        {
-            let stored = stored?;
-            if stored.block.parent != delivered.block.id() {
-                break;
-            }
-            let Some(sub_dag) = frontier.advance(&stored.block, disk)? else { break };
-            for page in executor.execute(sequencer.commit(&sub_dag)?) {
-                if disk.get(page.key())?.is_none() {
-                    replayed.put(page.key(), &page);
-                }
-            }
-            delivered = CertifiedBlock::clone(&stored);
+        let mut replay = Replay::new(signer.committee(), tuning, plugins)?;
+        if let Some(height) = snapshot_heights(disk).next_back().transpose()? {
+            restore(&mut replay, disk, height)?;
         }
+        let (mut effects, start) = (Effects::default(), replay.frontier.height());
+        let mut keeper =
+            Keeper::recover(signer.clone(), tuning.clone(), disk, start, now, &mut effects)?;
+        let mut built = match Standing::of(disk, tuning)? {
+            Standing::Rejoining => {
+                let absent = |_| (Box::new(Absent) as Box<dyn Stage>, Effects::default());
+                StageId::ALL.iter().skip(1).map(absent).collect()
+            }
+            _ => {
+                catch_up(&mut replay, &mut keeper, disk, now, &mut effects)?;
+                pipeline(signer, tuning, disk, replay, now)?
+            }
+        };
+        let gate = keeper.gate();
+        if !gate.is_open() {
+            let hold = |(stage, effects)| {
+                let mut gated = Gated::new(stage, gate.clone());
+                let effects = gated.filter(effects);
+                (Box::new(gated) as Box<dyn Stage>, effects)
+            };
+            built = built.into_iter().map(hold).collect();
+        }
+        built.push((Box::new(keeper), address::<Keeper>(effects)));
 
-        let mut replica = Self { stages: Vec::new(), first_steps: vec![replayed] };
-        replica.add(|effects| {
+        let (mut stages, first_steps): (Vec<_>, _) = built.into_iter().unzip();
+        if let Some(tamper) = &plugins.tamper {
+            let wrapped = StageId::ALL.into_iter().zip(stages);
+            stages = wrapped.map(|(id, stage)| tamper(signer, id, stage)).collect();
+        }
+        Ok(Self { stages, first_steps })
+    }
+}
+
+fn restore(replay: &mut Replay, disk: &dyn Disk, height: Height) -> Result<(), StartError> {
+    let key = Table::Checkpoints.at(height.0);
+    let certified = CertifiedCheckpoint::load(disk, key)?;
+    let checkpoint = certified.ok_or_else(|| DiskError::damaged(key, "it is missing"))?.checkpoint;
+    let snapshot = Snapshot::load(disk, &checkpoint)?;
+    let (mut next, mut digest) = (snapshot.saved.remembered_from, None);
+    replay.restore(snapshot)?;
+
+    let mut pages = Page::load_from(disk, Table::Log.at(next));
+    while next < checkpoint.entries {
+        let follows =
+            |page: &Page| page.first_seq == next && digest.is_none_or(|it| it == page.previous);
+        let page = pages.next().transpose()?.filter(|page| follows(page));
+        let page =
+            page.ok_or_else(|| DiskError::damaged(Table::Log.at(next), "a page is missing"))?;
+        replay.recall(&page);
+        (next, digest) = (page.end_seq(), Some(page.digest()));
+    }
+    if digest.is_some_and(|digest| digest != checkpoint.log_digest) {
+        return Err(DiskError::damaged(Table::Log.at(next), "it is not the certified log").into());
+    }
+    Ok(())
+}
+
+/// Executes the stored blocks for as long as the store has all that they add.
+fn catch_up(
+    replay: &mut Replay,
+    keeper: &mut Keeper,
+    disk: &dyn Disk,
+    now: Timestamp,
+    effects: &mut Effects<keeper::Output>,
+) -> Result<(), StartError> {
+    let mut intact = true;
+    for stored in
+        CertifiedBlock::load_from(disk, Table::Blocks.at(replay.frontier.height().next().0))
+    {
+        let stored = stored?;
+        if stored.block.parent != replay.block.id() {
+            break;
+        }
+        let Some(sub_dag) = replay.frontier.advance(&stored.block, disk)? else { break };
+        let (pages, reached) = replay.apply(&stored.block, &sub_dag)?;
+        for page in pages {
+            // A stored page that differs came from an engine that diverged and has been mended.
+            if intact && Page::load(disk, page.key())?.is_none_or(|stored| *stored != page) {
+                effects.writes.push(Write::DeleteRange(Table::Log.at(page.first_seq).onwards()));
+                intact = false;
+            }
+            if !intact {
+                effects.put(page.key(), &Message::Page(page.into()));
+            }
+        }
+        let delivered = Delivered::new(&sub_dag, stored, replay.frontier.clone());
+        Machine::handle(keeper, keeper::Input::Delivered(delivered), now, effects);
+        Machine::handle(keeper, keeper::Input::Executed(sub_dag.height, reached), now, effects);
+        if let Some(reason) = effects.halt.take() {
+            return Err(StartError::Diverged(reason));
+        }
+    }
+    Ok(())
+}
+
+/// Every stage but the keeper.
+fn pipeline(
+    signer: &Signer,
+    tuning: &Tuning,
+    disk: &dyn Disk,
+    replay: Replay,
+    now: Timestamp,
+) -> Result<Vec<Built>, DiskError> {
+    let Replay { block, frontier, sequencer, executor } = replay;
+    let (committee, me) = (signer.committee(), signer.id());
+    let stored = CertifiedBlock::load(disk, Table::Blocks.at(block.height().0))?;
+    let signatures = stored.map_or_else(Signatures::default, |stored| stored.signatures.clone());
+    let delivered = CertifiedBlock { block, signatures };
+    let log_end = frontier.after_stored(disk, PartKind::Segment, me)?;
+    Ok(vec![
+        build(|effects| {
             let observing = sequencer.observes();
             let mut worker =
                 Worker::new(signer.clone(), tuning.clone(), observing, disk, &frontier)?;
             flashorder_observation::recall(disk, committee, me, now, |id| worker.recall(id))?;
             worker.resume(disk, now, effects)?;
             Ok(worker)
-        })?;
-        let log_end = frontier.after_stored(disk, PartKind::Segment, me)?;
-        replica.add(|_| Ok(Observer::new(signer.clone(), &log_end)))?;
-        replica.add(|out| Depot::recover(signer.clone(), tuning, disk, frontier.clone(), out))?;
-        replica.add(|out| Primary::recover(signer.clone(), tuning, disk, &frontier, out))?;
-        replica
-            .add(|out| Consensus::recover(signer.clone(), tuning.clone(), disk, &delivered, out))?;
-        replica.add(|_| Ok(sequencer))?;
-        replica.add(|_| Ok(executor))?;
-        Ok(replica)
-    }
+        })?,
+        build(|_| Ok(Observer::new(signer.clone(), &log_end)))?,
+        build(|effects| Depot::recover(signer.clone(), tuning, disk, frontier.clone(), effects))?,
+        build(|effects| Primary::recover(signer.clone(), tuning, disk, &frontier, effects))?,
+        build(|effects| {
+            Consensus::recover(signer.clone(), tuning.clone(), disk, &delivered, effects)
+        })?,
+        build(|_| Ok(sequencer))?,
+        build(|_| Ok(executor))?,
+    ])
+}
 
-    fn add<M: Wired + Send + 'static>(
-        &mut self,
-        build: impl FnOnce(&mut Effects<M::Output>) -> Result<M, DiskError>,
-    ) -> Result<(), DiskError> {
-        let mut effects = Effects::default();
-        self.stages.push(Box::new(build(&mut effects)?));
-        self.first_steps.push(address::<M>(effects));
-        Ok(())
-    }
+fn build<M: Wired + Send + 'static>(
+    make: impl FnOnce(&mut Effects<M::Output>) -> Result<M, DiskError>,
+) -> Result<Built, DiskError> {
+    let mut effects = Effects::default();
+    Ok((Box::new(make(&mut effects)?), address::<M>(effects)))
 }
 
 impl std::fmt::Debug for Replica {

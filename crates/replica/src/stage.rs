@@ -16,11 +16,12 @@ pub enum StageId {
     Consensus,
     Sequencer,
     Executor,
+    Keeper,
 }
 
 impl StageId {
     /// All of them, in order.
-    pub const ALL: [StageId; 7] = [
+    pub const ALL: [StageId; 8] = [
         Self::Worker,
         Self::Observer,
         Self::Depot,
@@ -28,17 +29,19 @@ impl StageId {
         Self::Consensus,
         Self::Sequencer,
         Self::Executor,
+        Self::Keeper,
     ];
 
     /// The name used in logs.
     pub fn name(self) -> &'static str {
-        ["worker", "observer", "depot", "primary", "consensus", "ordering", "execution"]
+        ["worker", "observer", "depot", "primary", "consensus", "ordering", "execution", "keeper"]
             [self as usize]
     }
 
-    /// Whether one step may run long, as it does where an engine or an application is called.
+    /// Whether one step may run long, as it does where an engine or an application is called,
+    /// or a snapshot hashed.
     pub fn is_blocking(self) -> bool {
-        matches!(self, Self::Sequencer | Self::Executor)
+        matches!(self, Self::Sequencer | Self::Executor | Self::Keeper)
     }
 }
 

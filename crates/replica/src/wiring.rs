@@ -8,6 +8,8 @@
 //!                     │ ▲────────────────────┘ committed blocks
 //!                     ▼ sub-DAGs
 //!                 sequencer ─► executor ─► receipts, log
+//!                                  ▼ checkpoints
+//!                                keeper
 //! ```
 //!
 //! A driver must deliver the routes of one step in order, and each stage's inputs in the order in
@@ -15,6 +17,7 @@
 
 use flashorder_consensus::{self as consensus, Consensus};
 use flashorder_execution::executor::{self, Executor};
+use flashorder_keeper::{self as keeper, Delivered, Keeper};
 use flashorder_mempool::depot::{self, Depot};
 use flashorder_mempool::primary::{self, Primary};
 use flashorder_mempool::worker::{self, Worker};
@@ -23,7 +26,7 @@ use flashorder_sequencing::{self as sequencer, Sequencer};
 use flashorder_types::client::{Executed, Receipt, Submission};
 use flashorder_types::machine::Machine;
 use flashorder_types::messages::{Fetch, Part, Verified};
-use flashorder_types::{ClientId, ReplicaId, Round, View};
+use flashorder_types::{ClientId, Height, ReplicaId, Round, View};
 
 use crate::StageId;
 
@@ -42,6 +45,12 @@ pub enum Event {
     View(View, Option<ReplicaId>),
     /// This replica has given up on a view.
     TimedOut,
+    /// The checkpoint at this height is certified, and this replica agrees with it.
+    Certified(Height),
+    /// This replica has stored proof that another signed twice.
+    Equivocation(ReplicaId),
+    /// The store has jumped ahead. Drop every stage, and recover the replica from it again.
+    Reload,
 }
 
 /// One delivery.
@@ -114,6 +123,7 @@ stages! {
     Consensus: consensus => from_consensus,
     Sequencer: sequencer => from_sequencer,
     Executor: executor => from_executor,
+    Keeper: keeper => from_keeper,
 }
 
 impl Input {
@@ -163,8 +173,10 @@ fn from_depot(output: depot::Output, to: Deliver) {
         Stored(header) => to(primary::Input::Stored(header).into()),
         Batch(batch) => to(worker::Input::Batch(batch).into()),
         Certified(batch) => to(worker::Input::Certified(batch).into()),
-        Deliver(sub_dag, cut) => {
-            to(primary::Input::Delivered(cut).into());
+        Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
+        Deliver(sub_dag, block, frontier) => {
+            to(primary::Input::Delivered(frontier.cut()).into());
+            to(keeper::Input::Delivered(Delivered::new(&sub_dag, block, frontier)).into());
             to(consensus::Input::Delivered(sub_dag.height).into());
             to(sequencer::Input::Commit(sub_dag).into());
         }
@@ -178,6 +190,7 @@ fn from_primary(output: primary::Output, to: Deliver) {
         Check(header) => to(depot::Input::Check(header).into()),
         Certified(certificate) => to(depot::Input::Certified(certificate).into()),
         Tips(tips) => to(consensus::Input::Tips(tips).into()),
+        Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
         Proposed(round, vote) => {
             to(primary::Input::Vote(vote).into());
             to(Event::Round(round).into());
@@ -199,6 +212,7 @@ fn from_consensus(output: consensus::Output, to: Deliver) {
             to(consensus::Input::Timeout(timeout).into());
             to(Event::TimedOut.into());
         }
+        Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
         View(view, leader) => to(Event::View(view, leader).into()),
     }
 }
@@ -213,12 +227,30 @@ fn from_sequencer(output: sequencer::Output, to: Deliver) {
 fn from_executor(output: executor::Output, to: Deliver) {
     use executor::Output::*;
     match output {
-        Receipts(client, receipts) => to(Event::Receipts(client, receipts).into()),
+        Receipts(client, receipts) => {
+            to(worker::Input::Answered(client, receipts.len()).into());
+            to(Event::Receipts(client, receipts).into());
+        }
         Status(client, executed) => to(Event::Status(client, executed).into()),
-        Executed(height, load) => {
+        Executed(height, reached) => {
             to(depot::Input::Executed(height).into());
-            to(worker::Input::Executed(load).into());
+            to(keeper::Input::Executed(height, reached).into());
         }
         WakeAt(time) => to(primary::Input::WakeAt(time).into()),
+    }
+}
+
+fn from_keeper(output: keeper::Output, to: Deliver) {
+    use keeper::Output::*;
+    match output {
+        Computed(height, digest) => to(consensus::Input::Checkpoint(height, digest).into()),
+        Certified(height) => to(Event::Certified(height).into()),
+        Admitted => to(keeper::Input::Admitted.into()),
+        Greet(peer) => {
+            to(primary::Input::LinkUp(peer).into());
+            to(consensus::Input::LinkUp(peer).into());
+        }
+        Equivocator(culprit) => to(Event::Equivocation(culprit).into()),
+        Reload => to(Event::Reload.into()),
     }
 }

@@ -12,6 +12,7 @@ mod actor;
 pub mod conformance;
 mod fair;
 mod pending;
+mod schedule;
 mod sequencer;
 
 pub use actor::{ActorError, CommitOrder, Decision, OrderingActor};

@@ -3,10 +3,13 @@
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
+use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
-use flashorder_types::pipeline::{Load, Ordered, SubDag, Watch};
-use flashorder_types::{Committee, Timestamp, Transaction, earliest};
+use flashorder_types::pipeline::{Ordered, SubDag, Watch};
+use flashorder_types::{Committee, Page, Timestamp, Transaction, earliest};
 
+use crate::pending::SavedPending;
+use crate::schedule::Schedule;
 use crate::{ActorError, Decision, OrderingActor, Pending};
 
 /// What the sequencer is told.
@@ -32,12 +35,34 @@ pub struct Sequencer {
     actor: Box<dyn OrderingActor>,
     pending: Pending,
     next_seq: u64,
+    schedule: Schedule,
 }
 
 impl Sequencer {
     /// A sequencer before the first block.
     pub fn new(committee: Arc<Committee>, actor: Box<dyn OrderingActor>) -> Self {
-        Self { actor, pending: Pending::new(committee), next_seq: 0 }
+        Self { actor, pending: Pending::new(committee), next_seq: 0, schedule: Schedule::default() }
+    }
+
+    /// Moves a new sequencer to the state in a snapshot. [`recall`](Self::recall) must follow.
+    pub fn restore(&mut self, saved: &[u8]) -> Result<(), ActorError> {
+        let (pending, actor): (SavedPending, Raw);
+        (pending, self.next_seq, self.schedule, actor) =
+            codec::decode(saved).map_err(ActorError::new)?;
+        if !self.pending.restore(pending) {
+            return Err(ActorError::new("the snapshot's evidence contradicts itself"));
+        }
+        self.actor.restore(actor.0).map_err(|error| self.blame(error))
+    }
+
+    /// Remembers the ids in one of the pages that the snapshot counts on.
+    pub fn recall(&mut self, page: &Page) {
+        self.pending.recall(page);
+    }
+
+    fn blame(&self, error: ActorError) -> ActorError {
+        let (engine, height) = (&self.pending.rules().engine.name, self.pending.height());
+        ActorError::new(format!("the engine {engine:?} failed at height {height}: {error}"))
     }
 
     /// Whether replicas must keep observation logs for this sequencer.
@@ -50,21 +75,23 @@ impl Sequencer {
         let SubDag { height, time, parts } = sub_dag;
         let (height, time) = (*height, *time);
         let expired = self.pending.advance(height, time);
-        let mut committed = Load::default();
-        for part in parts {
-            committed += Load::of(part.transactions());
-            self.pending.add(part);
-        }
+        parts.iter().for_each(|part| self.pending.add(part));
 
         let (mut windows, mut cut_cycle) = (Vec::new(), false);
         if expired || !parts.is_empty() || self.actor.deadline().is_some_and(|due| due <= time) {
-            (windows, cut_cycle) = self.decide().map_err(|error| {
-                let engine = &self.pending.rules().engine.name;
-                ActorError::new(format!("the engine {engine:?} failed at height {height}: {error}"))
-            })?;
+            (windows, cut_cycle) = self.decide().map_err(|error| self.blame(error))?;
         }
-        let deadline = earliest([self.pending.next_expiry(), self.actor.deadline()]);
-        Ok(Ordered { height, time, windows, cut_cycle, committed, deadline })
+
+        let limits = &self.pending.rules().limits;
+        let (checkpoint, snapshot) = self.schedule.advance(time, self.next_seq, limits);
+        let saved = snapshot.then(|| {
+            let actor = self.actor.save();
+            codec::encode(&(self.pending.save(), self.next_seq, self.schedule, Raw(&actor)))
+        });
+        let next_checkpoint = self.schedule.deadline(self.next_seq, limits);
+        let deadline =
+            earliest([self.pending.next_expiry(), self.actor.deadline(), next_checkpoint]);
+        Ok(Ordered { height, time, windows, cut_cycle, checkpoint, saved, deadline })
     }
 
     /// Carries on with `fresh` in place of the actor, as after a restart.

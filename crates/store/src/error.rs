@@ -46,8 +46,8 @@ pub enum ErrorKind {
     Locked,
     /// Files are missing or corrupt.
     #[error(
-        "it is damaged ({0}); check the disk, and do not restart this key on an empty or older \
-         store, since it could sign twice: give the replica a new key in a new committee"
+        "it is damaged ({0}); check the disk, and do not restore a backup, since the replica \
+         could then sign twice: move the directory away and start the node with --rejoin"
     )]
     Damaged(String),
     /// There is no space, or no quota, left.

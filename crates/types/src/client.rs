@@ -128,6 +128,10 @@ pub struct Status {
     pub leader: Option<ReplicaId>,
     /// The views that it has given up on since it started.
     pub timeouts: u64,
+    /// The newest certified checkpoint that it agrees with.
+    pub certified: Height,
+    /// The replicas that it can prove to have signed twice.
+    pub equivocators: Vec<ReplicaId>,
     /// Its log and state.
     pub executed: Executed,
 }

@@ -70,6 +70,12 @@ pub struct Limits {
     pub max_window: usize,
     /// The most entries of one replica's log that may wait to become ready.
     pub max_unready: usize,
+    /// The least block time between checkpoints.
+    #[serde(with = "humantime_serde")]
+    pub checkpoint_interval: Duration,
+    /// The block time between snapshots, which bounds what a restart replays.
+    #[serde(with = "humantime_serde")]
+    pub snapshot_interval: Duration,
 }
 
 impl Default for Limits {
@@ -80,6 +86,8 @@ impl Default for Limits {
             max_clock_skew: Duration::from_secs(2),
             max_window: 4_096,
             max_unready: 1 << 18,
+            checkpoint_interval: Duration::from_secs(1),
+            snapshot_interval: Duration::from_secs(20),
         }
     }
 }
@@ -96,6 +104,8 @@ impl Limits {
         within("max_payload_bytes", self.max_payload_bytes as u128, 1, 256 << 10, "")?;
         within("max_lifetime", self.max_lifetime.as_millis(), 1_000, 600_000, "ms")?;
         within("max_clock_skew", self.max_clock_skew.as_millis(), 10, GRACE.as_millis(), "ms")?;
+        within("checkpoint_interval", self.checkpoint_interval.as_millis(), 10, 60_000, "ms")?;
+        within("snapshot_interval", self.snapshot_interval.as_millis(), 100, 600_000, "ms")?;
         within("max_window", self.max_window as u128, 1, window, "")?;
         within("max_unready", self.max_unready as u128, 1_024, 1 << 22, "")
     }
@@ -113,12 +123,15 @@ pub struct Rules {
     pub application: Component,
     /// Shared limits.
     pub limits: Limits,
+    /// Whether replicas may be told to misbehave. It is under the digest, so every operator must
+    /// have agreed to it.
+    pub testing: bool,
 }
 
 impl Rules {
     /// Rules with the default limits.
     pub fn new(params: Params, engine: Component, application: Component) -> Self {
-        Self { params, engine, application, limits: Limits::default() }
+        Self { params, engine, application, limits: Limits::default(), testing: false }
     }
 }
 
@@ -153,7 +166,7 @@ pub struct Committee {
 impl Committee {
     /// Checks that these replicas can keep the guarantees under these rules.
     pub fn new(members: Vec<Member>, rules: Rules) -> Result<Self, CommitteeError> {
-        let Rules { params, engine, application, limits } = &rules;
+        let Rules { params, engine, application, limits, testing } = &rules;
         if !(1..=MAX_REPLICAS).contains(&members.len()) {
             return Err(CommitteeError::Size(members.len()));
         }
@@ -179,6 +192,7 @@ impl Committee {
             .value(&(engine, application))
             .value(&(limits.max_payload_bytes, limits.max_window, limits.max_unready))
             .value(&(limits.max_lifetime, limits.max_clock_skew))
+            .value(&(limits.checkpoint_interval, limits.snapshot_interval, testing))
             .finish();
         Ok(Self { members, rules, digest, scheme: Arc::new(Ed25519::default()) })
     }

@@ -1,7 +1,9 @@
 //! The ordered log that replicas output.
 
+use flashorder_ordering::MAX_WINDOW;
 use serde::{Deserialize, Serialize};
 
+use crate::codec::at_most;
 use crate::storage::{Key, Table};
 use crate::{Digest, Hasher, Height, Timestamp, Transaction};
 
@@ -44,8 +46,10 @@ pub struct Page {
     /// The log's digest before this page.
     pub previous: Digest,
     /// The transactions, in order. Never empty.
+    #[serde(deserialize_with = "at_most::<_, _, MAX_WINDOW>")]
     pub transactions: Vec<Transaction>,
     /// The outcome of each.
+    #[serde(deserialize_with = "at_most::<_, _, MAX_WINDOW>")]
     pub outcomes: Vec<Outcome>,
 }
 

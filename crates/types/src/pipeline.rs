@@ -1,45 +1,10 @@
 //! What passes from one stage of a replica to the next, when the two are in different crates.
 
-use std::ops::{AddAssign, SubAssign};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-use crate::messages::{Part, Verified};
-use crate::{ClientId, Height, Timestamp, Transaction, TxId};
-
-/// An amount of transactions.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Load {
-    /// How many.
-    pub count: usize,
-    /// Their payload bytes.
-    pub bytes: usize,
-}
-
-impl Load {
-    /// The amount that `transactions` come to.
-    pub fn of(transactions: &[Transaction]) -> Self {
-        let bytes = transactions.iter().map(|transaction| transaction.payload().len()).sum();
-        Self { count: transactions.len(), bytes }
-    }
-
-    /// The amount that one transaction comes to.
-    pub fn one(transaction: &Transaction) -> Self {
-        Self { count: 1, bytes: transaction.payload().len() }
-    }
-}
-
-impl AddAssign for Load {
-    fn add_assign(&mut self, other: Self) {
-        self.count += other.count;
-        self.bytes += other.bytes;
-    }
-}
-
-impl SubAssign for Load {
-    fn sub_assign(&mut self, other: Self) {
-        self.count = self.count.saturating_sub(other.count);
-        self.bytes = self.bytes.saturating_sub(other.bytes);
-    }
-}
+use crate::messages::{Checkpoint, Part, Verified};
+use crate::{ClientId, Height, Timestamp, Transaction, TxId, codec};
 
 /// What one committed block adds: all that ordering ever sees.
 #[derive(Clone, Debug)]
@@ -63,10 +28,34 @@ pub struct Ordered {
     pub windows: Vec<Vec<Transaction>>,
     /// Whether the release rule had to cut a cycle.
     pub cut_cycle: bool,
-    /// The bodies that the block committed, released or not.
-    pub committed: Load,
+    /// Whether a checkpoint is due after this block.
+    pub checkpoint: bool,
+    /// The ordering stage's state, if that checkpoint is also a snapshot.
+    pub saved: Option<Bytes>,
     /// When ordering next needs a block, even if no transaction arrives.
     pub deadline: Option<Timestamp>,
+}
+
+/// What execution computed at a block where a checkpoint was due.
+#[derive(Clone, Debug)]
+pub struct Reached {
+    /// The checkpoint, as yet without the digest of its snapshot.
+    pub checkpoint: Checkpoint,
+    /// The stages' states, if a snapshot was due too.
+    pub saved: Option<Saved>,
+}
+
+/// The states of ordering and execution, less the ids they remember: those are the end of the log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Saved {
+    /// The pending evidence and the ordering actor's own state.
+    #[serde(with = "codec::blob")]
+    pub ordering: Bytes,
+    /// The log's position and the application's state.
+    #[serde(with = "codec::blob")]
+    pub execution: Bytes,
+    /// The start of the first page of the log that may hold an id that is still remembered.
+    pub remembered_from: u64,
 }
 
 /// A client's wish to hear what becomes of some transactions.

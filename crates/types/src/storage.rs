@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
-use crate::{ReplicaId, codec};
+use crate::{ReplicaId, Round, View, codec};
 
 /// A kind of record. The numbers are part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,8 +34,18 @@ pub enum Table {
     Inbox = 9,
     /// Blocks certified and not yet committed, by view, as messages.
     Certified = 10,
-    /// Pages of the log, by the position of their last entry.
+    /// Pages of the log, by the position of their last entry, as messages.
     Log = 11,
+    /// Certified checkpoints by height, as messages.
+    Checkpoints = 12,
+    /// Pieces of snapshots, by height and index, as messages.
+    Snapshots = 13,
+    /// By height, where each certified snapshot stands in the other tables.
+    Marks = 14,
+    /// For each replica that has equivocated, the proof.
+    Evidence = 15,
+    /// The [`Fences`]. A store without them has not passed its roll call.
+    Fences = 16,
 }
 
 impl Table {
@@ -74,9 +85,34 @@ impl Key {
         bytes
     }
 
+    /// The keys of its run that come before this one.
+    pub fn earlier(self) -> Range<Key> {
+        Key { index: 0, ..self }..self
+    }
+
     /// The keys from this one to the end of its run.
     pub fn onwards(self) -> Range<Key> {
         self..Key { index: u64::MAX, ..self }
+    }
+}
+
+/// Bounds on all that this key may have signed before this store began. All zero for a new key.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fences {
+    /// Sign nothing in consensus until a block from this view or later is certified.
+    pub view: View,
+    /// Propose no header in this round or before.
+    pub round: Round,
+    /// For each author, vote for no header below this index. Missing authors have no bound.
+    pub votes: Vec<u64>,
+    /// Make no batch or segment below this index.
+    pub parts: u64,
+}
+
+impl Fences {
+    /// Those in `disk`, or none at all.
+    pub fn load(disk: &dyn Disk) -> Result<Self, DiskError> {
+        Ok(disk.load(Table::Fences.only())?.unwrap_or_default())
     }
 }
 

@@ -33,6 +33,18 @@ pub struct Tuning {
     pub max_in_flight_bytes: usize,
     /// Clients are told "busy" while this many unexpired ids are remembered.
     pub max_remembered: usize,
+    /// How long execution may stand still behind a certified snapshot before that is fetched.
+    #[serde(with = "humantime_serde")]
+    pub catch_up_delay: Duration,
+    /// History older than this is deleted, except for the last two snapshots and what follows them.
+    #[serde(with = "humantime_serde")]
+    pub retain: Duration,
+    /// So is the oldest history while there is more than about this much.
+    pub retain_bytes: u64,
+    /// Whether this key may have signed things that its store no longer holds. It is an action
+    /// rather than a setting, so no file can ask for it.
+    #[serde(skip)]
+    pub rejoin: bool,
 }
 
 impl Default for Tuning {
@@ -47,6 +59,10 @@ impl Default for Tuning {
             max_in_flight: 65_536,
             max_in_flight_bytes: 32 << 20,
             max_remembered: 3_000_000,
+            catch_up_delay: Duration::from_secs(3),
+            retain: Duration::from_secs(24 * 3_600),
+            retain_bytes: 4 << 30,
+            rejoin: false,
         }
     }
 }
@@ -61,6 +77,7 @@ impl Tuning {
             ("step_in_delay", self.step_in_delay),
             ("fetch_delay", self.fetch_delay),
             ("view_timeout", self.view_timeout),
+            ("catch_up_delay", self.catch_up_delay),
         ];
         let allowed = Duration::from_millis(1)..=Duration::from_secs(60);
         if let Some((name, value)) = timers.iter().find(|(_, value)| !allowed.contains(value)) {

@@ -4,12 +4,15 @@ mod receipts;
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use flashorder_types::client::{Executed, Receipt};
+use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
-use flashorder_types::pipeline::{Load, Ordered, Watch};
+use flashorder_types::messages::{Checkpoint, Message};
+use flashorder_types::pipeline::{Ordered, Reached, Saved, Watch};
 use flashorder_types::{ClientId, Height, Page, Timestamp, Tuning, earliest};
 
-use crate::Application;
+use crate::{Application, ApplicationError};
 use receipts::Receipts;
 
 /// The least time between two blocks that are made only to move block time on.
@@ -33,8 +36,8 @@ pub enum Output {
     Receipts(ClientId, Vec<Receipt>),
     /// The answer to [`Input::Status`].
     Status(ClientId, Executed),
-    /// A block is done, and with it the bodies that it committed.
-    Executed(Height, Load),
+    /// A block is done, with its checkpoint if one was due.
+    Executed(Height, Option<Reached>),
     /// When a block is next needed for something to expire, if at all.
     WakeAt(Option<Timestamp>),
 }
@@ -65,6 +68,23 @@ impl Executor {
         }
     }
 
+    /// Moves a new executor to the state in a snapshot. [`recall`](Self::recall) must follow.
+    pub fn restore(&mut self, saved: &[u8]) -> Result<(), ApplicationError> {
+        let state: Raw;
+        (self.executed, self.time, self.ordering_deadline, state) =
+            codec::decode(saved).map_err(|error| ApplicationError::new(error.to_string()))?;
+        self.application.restore(state.0)?;
+        if self.application.digest() == self.executed.state_digest {
+            return Ok(());
+        }
+        Err(ApplicationError::new("the application restored another state than the one it saved"))
+    }
+
+    /// Remembers the outcomes in the next of the pages that the snapshot counts on.
+    pub fn recall(&mut self, page: &Page) {
+        self.receipts.executed(page);
+    }
+
     /// How far it has come, with the digests of its log and state.
     pub fn executed(&mut self) -> Executed {
         if self.digested.replace(self.executed.entries) != self.digested {
@@ -73,9 +93,9 @@ impl Executor {
         self.executed.clone()
     }
 
-    /// Applies what one block released, and returns the log's new pages.
-    pub fn execute(&mut self, ordered: Ordered) -> Vec<Page> {
-        let Ordered { height, time, windows, cut_cycle, deadline, .. } = ordered;
+    /// Applies what one block released, and returns the log's new pages and any checkpoint.
+    pub fn execute(&mut self, ordered: Ordered) -> (Vec<Page>, Option<Reached>) {
+        let Ordered { height, time, windows, cut_cycle, checkpoint, saved, deadline } = ordered;
         let executed = &mut self.executed;
         (executed.height, self.time, self.ordering_deadline) = (height, time, deadline);
         executed.cycle_cuts += u64::from(cut_cycle);
@@ -99,7 +119,21 @@ impl Executor {
             executed.windows += 1;
         }
         self.receipts.expire(time);
-        log
+        (log, checkpoint.then(|| self.reach(saved)))
+    }
+
+    fn reach(&mut self, ordering: Option<Bytes>) -> Reached {
+        let Executed { height, entries, log_digest, state_digest, .. } = self.executed();
+        let time = self.time;
+        let checkpoint =
+            Checkpoint { height, time, entries, log_digest, state_digest, snapshot: None };
+        let saved = ordering.map(|ordering| {
+            let state = self.application.save();
+            let execution = (&self.executed, time, self.ordering_deadline, Raw(&state));
+            let remembered_from = self.receipts.oldest_remembered().unwrap_or(entries);
+            Saved { ordering, execution: codec::encode(&execution), remembered_from }
+        });
+        Reached { checkpoint, saved }
     }
 
     /// Expiry goes by block time, which stands still in an idle cluster unless someone asks.
@@ -120,10 +154,11 @@ impl Machine for Executor {
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
             Input::Ordered(ordered) => {
-                effects.emit(Output::Executed(ordered.height, ordered.committed));
-                for page in self.execute(ordered) {
-                    effects.put(page.key(), &page);
+                let (pages, reached) = self.execute(ordered);
+                for page in pages {
+                    effects.put(page.key(), &Message::Page(page.into()));
                 }
+                effects.emit(Output::Executed(self.executed.height, reached));
                 self.ask_for_block(now, effects);
             }
             Input::Watch(watch) => {

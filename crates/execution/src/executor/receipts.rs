@@ -97,6 +97,10 @@ impl Receipts {
         self.ready.entry(client).or_default().push(Receipt { ticket, verdict });
     }
 
+    pub(super) fn oldest_remembered(&self) -> Option<u64> {
+        self.recent.front().map(|page| page.first_seq)
+    }
+
     pub(super) fn next_expiry(&self) -> Option<Timestamp> {
         self.waiters.next_expiry()
     }

@@ -11,11 +11,12 @@ use std::time::Duration;
 
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{
-    Certificate, CertifiedBlock, Message, Part, PartKind, Run, SignedHeader, Stored, Verified,
+    Certificate, CertifiedBlock, Equivocation, Message, Part, PartKind, Run, SignedHeader, Stored,
+    Verified,
 };
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, DiskError};
-use flashorder_types::{Cut, Height, ReplicaId, Signer, Timestamp, Tuning, earliest};
+use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning, earliest};
 
 use crate::{Frontier, Source};
 use shelf::{Place, Shelf};
@@ -50,8 +51,10 @@ pub enum Output {
     Batch(Verified<Part>),
     /// A batch that a certificate covers. Each is reported once, before it is delivered.
     Certified(Verified<Part>),
-    /// The next block's evidence, and all certificates delivered with it.
-    Deliver(SubDag, Cut),
+    /// The next block's evidence, the block, and the frontier after it.
+    Deliver(SubDag, Verified<CertifiedBlock>, Frontier),
+    /// An author signed two segments for one position.
+    Equivocation(Equivocation),
 }
 
 /// The depot's state.
@@ -63,6 +66,9 @@ pub struct Depot {
     /// Consensus bounds this: it stops committing when delivery falls behind.
     blocks: VecDeque<Verified<CertifiedBlock>>,
     executed: Height,
+    /// The most unexpired bodies that one author gets our votes for: twice an even share of what we
+    /// will remember. So f liars, who pass no admission, can take up less than half of that.
+    quota: usize,
 }
 
 impl Depot {
@@ -89,7 +95,15 @@ impl Depot {
             }
             shelves.push(shelf);
         }
-        Ok(Self { signer, executed: frontier.height(), frontier, shelves, blocks: VecDeque::new() })
+        let quota = tuning.max_remembered.saturating_mul(2).div_ceil(shelves.len());
+        Ok(Self {
+            signer,
+            quota,
+            executed: frontier.height(),
+            frontier,
+            shelves,
+            blocks: VecDeque::new(),
+        })
     }
 
     fn on_received(
@@ -99,11 +113,20 @@ impl Depot {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        match self.shelves[part.author.index()].place_for(&part) {
+        let horizon = now + self.reach(part.kind());
+        let shelf = &mut self.shelves[part.author.index()];
+        if let Some(rival) = shelf.rival(&part) {
+            let messages = [rival, &part].map(|part| Message::Part(part.share()));
+            effects.emit(Output::Equivocation(Equivocation { culprit: part.author, messages }));
+        }
+        shelf.review(now, effects);
+        let over_quota = shelf.unexpired() >= self.quota && part.kind() == PartKind::Batch;
+        match shelf.place_for(&part) {
             Place::Unwanted => return,
+            Place::Free if from != part.author => return,
             Place::Certified => {}
-            Place::Free => {
-                if from != part.author || part.latest_expiry() > now + self.reach(part.kind()) {
+            Place::Free | Place::Proposed => {
+                if over_quota || part.latest_expiry() > horizon {
                     return;
                 }
                 if part.kind() == PartKind::Batch {
@@ -135,8 +158,8 @@ impl Depot {
             && let Some(next) = self.blocks.front()
             && let Ok(Some(sub_dag)) = self.frontier.advance(&next.block, self.shelves.as_slice())
         {
+            effects.emit(Output::Deliver(sub_dag, next.clone(), self.frontier.clone()));
             self.blocks.pop_front();
-            effects.emit(Output::Deliver(sub_dag, self.frontier.cut()));
             for shelf in &mut self.shelves {
                 shelf.drop_delivered(&self.frontier);
                 shelf.review(now, effects);
@@ -196,7 +219,7 @@ impl Machine for Depot {
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         for shelf in &mut self.shelves {
-            shelf.fetch(self.signer.id(), now, effects);
+            shelf.fetch(&self.signer, now, effects);
         }
     }
 }

@@ -9,7 +9,7 @@ use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
     Certificate, Fetch, Header, Message, PART_WINDOW, Part, PartKind, Run, SignedHeader, Verified,
 };
-use flashorder_types::{Backoff, Digest, ReplicaId, Timestamp, Tuning};
+use flashorder_types::{Backoff, Digest, ReplicaId, Signer, Timestamp, Tuning};
 
 use super::Output;
 use crate::Frontier;
@@ -20,6 +20,8 @@ pub(super) enum Place {
     Unwanted,
     /// A certificate names it.
     Certified,
+    /// Nothing has its position yet, and the header that waits for our vote names it.
+    Proposed,
     /// Nothing has its position yet.
     Free,
 }
@@ -30,16 +32,12 @@ struct Row {
     start: u64,
     /// The parts below this index are certified and held.
     complete: u64,
-    /// What certificates name from `start` on.
-    named: VecDeque<Digest>,
+    /// What undelivered certificates name.
+    named: BTreeMap<u64, Digest>,
     parts: BTreeMap<u64, Verified<Part>>,
 }
 
 impl Row {
-    fn named_at(&self, index: u64) -> Option<Digest> {
-        self.named.get(usize::try_from(index.checked_sub(self.start)?).ok()?).copied()
-    }
-
     fn window_end(&self) -> u64 {
         self.start + PART_WINDOW
     }
@@ -50,6 +48,10 @@ pub(super) struct Shelf {
     author: ReplicaId,
     rows: [Row; 2],
     certificates: VecDeque<Verified<Certificate>>,
+    /// The last segment that a certificate displaced: half of a proof of equivocation.
+    displaced: Option<Verified<Part>>,
+    /// How many bodies it has batched, by the second in which the last of each batch expires.
+    batched: BTreeMap<Timestamp, usize>,
     /// The header that waits for our vote.
     ballot: Option<Verified<SignedHeader>>,
     /// The first missing index of each kind. The timer runs for as long as these stay the same.
@@ -57,7 +59,8 @@ pub(super) struct Shelf {
     timer: Backoff,
     /// Which signer to ask. It moves on only when one has failed to answer.
     turn: usize,
-    asked: bool,
+    /// How often the present gaps have been asked for.
+    attempts: usize,
 }
 
 impl Shelf {
@@ -70,11 +73,13 @@ impl Shelf {
             author,
             rows: PartKind::BOTH.map(row),
             certificates: VecDeque::new(),
+            displaced: None,
+            batched: BTreeMap::new(),
             ballot: None,
             gaps: [None; 2],
             timer: Backoff::new(tuning.fetch_delay, 3),
             turn: author.index(),
-            asked: false,
+            attempts: 0,
         }
     }
 
@@ -94,14 +99,33 @@ impl Shelf {
         {
             return Place::Unwanted;
         }
-        match row.named_at(part.index) {
-            Some(digest) if digest == part.digest() => Place::Certified,
+        let proposed = self.ballot.as_ref().map(|ballot| ballot.header.span(part.kind()));
+        match row.named.get(&part.index) {
+            Some(digest) if *digest == part.digest() => Place::Certified,
             Some(_) => Place::Unwanted,
+            None if proposed.and_then(|span| span.digest_at(part.index)) == Some(part.digest()) => {
+                Place::Proposed
+            }
             None => Place::Free,
         }
     }
 
+    /// Another segment that this author signed for the same position, if we have one.
+    pub(super) fn rival(&self, part: &Verified<Part>) -> Option<&Verified<Part>> {
+        let rivals =
+            |other: &&Verified<Part>| other.key() == part.key() && other.digest() != part.digest();
+        self.part(PartKind::Segment, part.index).into_iter().chain(&self.displaced).find(rivals)
+    }
+
+    /// How many bodies this author has batched that had not expired at the last review.
+    pub(super) fn unexpired(&self) -> usize {
+        self.batched.values().sum()
+    }
+
     pub(super) fn put(&mut self, part: Verified<Part>) {
+        if part.kind() == PartKind::Batch {
+            *self.batched.entry(part.latest_expiry()).or_default() += part.transactions().len();
+        }
         self.rows[part.kind() as usize].parts.insert(part.index, part);
     }
 
@@ -114,9 +138,10 @@ impl Shelf {
         self.ballot.take_if(|ballot| ballot.header.index() <= header.index());
         for (row, span) in self.rows.iter_mut().zip(&header.spans) {
             for (index, digest) in span.iter() {
-                row.named.push_back(digest);
+                row.named.insert(index, digest);
                 if row.parts.get(&index).is_some_and(|held| held.digest() != digest) {
-                    row.parts.remove(&index);
+                    let displaced = row.parts.remove(&index);
+                    self.displaced = displaced.filter(|part| part.kind() == PartKind::Segment);
                 }
             }
         }
@@ -128,22 +153,25 @@ impl Shelf {
         while self.certificates.pop_front_if(|first| first.header.index() < delivered).is_some() {}
         for (row, kind) in self.rows.iter_mut().zip(PartKind::BOTH) {
             let start = frontier.next(kind, self.author).start;
-            row.named.drain(..(start - row.start) as usize);
+            row.named = row.named.split_off(&start);
             row.parts = row.parts.split_off(&start);
-            row.start = start;
+            (row.start, row.complete) = (start, row.complete.max(start));
         }
     }
 
     /// Reports what has become complete, and times what has not.
     pub(super) fn review(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        while self.batched.first_key_value().is_some_and(|(expiry, _)| *expiry <= now) {
+            self.batched.pop_first();
+        }
         for row in &mut self.rows {
-            while row.named_at(row.complete).is_some()
-                && let Some(part) = row.parts.get(&row.complete)
+            while let Some((&index, _)) = row.named.range(row.complete..).next()
+                && let Some(part) = row.parts.get(&index)
             {
                 if part.kind() == PartKind::Batch {
                     effects.emit(Output::Certified(part.clone()));
                 }
-                row.complete += 1;
+                row.complete = index + 1;
             }
         }
         if self.ballot.as_ref().is_some_and(|ballot| self.holds(&ballot.header)) {
@@ -151,7 +179,7 @@ impl Shelf {
         }
         let gaps = PartKind::BOTH.map(|kind| self.missing(kind).next());
         if gaps != self.gaps {
-            (self.gaps, self.asked) = (gaps, false);
+            (self.gaps, self.attempts) = (gaps, 0);
             self.timer.stop();
             self.timer.run_while(gaps != [None; 2], now);
         }
@@ -171,40 +199,42 @@ impl Shelf {
     /// The indices inside the window that a certificate or the ballot names and that we lack.
     fn missing(&self, kind: PartKind) -> impl DoubleEndedIterator<Item = u64> + '_ {
         let row = &self.rows[kind as usize];
-        let certified = row.start + row.named.len() as u64;
-        let proposed =
-            self.ballot.as_ref().map_or(0, |ballot| ballot.header.span(kind).indices().end);
-        let end = certified.max(proposed).min(row.window_end());
-        (row.complete..end).filter(|index| !row.parts.contains_key(index))
+        let certified = row.named.range(row.complete..).map(|(index, _)| *index);
+        let proposed = self.ballot.iter().flat_map(move |it| it.header.span(kind).indices());
+        let lacking = |index: &u64| *index < row.window_end() && !row.parts.contains_key(index);
+        certified.chain(proposed).filter(lacking)
     }
 
     pub(super) fn deadline(&self) -> Option<Timestamp> {
         self.timer.due()
     }
 
-    pub(super) fn fetch(&mut self, me: ReplicaId, now: Timestamp, effects: &mut Effects<Output>) {
+    pub(super) fn fetch(&mut self, signer: &Signer, now: Timestamp, effects: &mut Effects<Output>) {
         if !self.timer.fire(now) {
             return;
         }
-        self.turn += usize::from(self.asked);
-        self.asked = true;
+        self.turn += usize::from(self.attempts > 0);
         for kind in PartKind::BOTH {
             let Some(from) = self.gaps[kind as usize] else { continue };
             let last = self.missing(kind).next_back().unwrap_or(from);
             let fetch = Fetch { run: Run::Parts(kind, self.author), from, count: last + 1 - from };
-            effects.send(Recipient::One(self.holder(kind, from, me)), &Message::Fetch(fetch));
+            effects.send(Recipient::One(self.holder(kind, from, signer)), &Message::Fetch(fetch));
         }
+        self.attempts += 1;
     }
 
-    /// Who to ask for a part: a signer of its certificate, or else its author.
-    fn holder(&self, kind: PartKind, index: u64, me: ReplicaId) -> ReplicaId {
+    /// Who to ask for a part: a signer of its certificate. Without one, its author, and every other
+    /// time someone else, in case the author has lost its store.
+    fn holder(&self, kind: PartKind, index: u64, me: &Signer) -> ReplicaId {
         let names = |certificate: &&Verified<Certificate>| {
             certificate.header.span(kind).indices().contains(&index)
         };
-        let signers = self.certificates.iter().find(names).and_then(|certificate| {
-            let others = certificate.signatures.signers().filter(|signer| *signer != me);
-            others.clone().nth(self.turn.checked_rem(others.count())?)
-        });
-        signers.unwrap_or(self.author)
+        let (mut holders, turn): (Vec<_>, _) = match self.certificates.iter().find(names) {
+            Some(certificate) => (certificate.signatures.signers().collect(), self.turn),
+            None if self.attempts.is_multiple_of(2) => return self.author,
+            None => (me.committee().replicas().collect(), self.attempts / 2),
+        };
+        holders.retain(|holder| *holder != me.id());
+        turn.checked_rem(holders.len()).map_or(self.author, |turn| holders[turn])
     }
 }

@@ -14,10 +14,11 @@ mod sync;
 
 use flashorder_types::machine::{Effects, Machine, Recipient};
 use flashorder_types::messages::{
-    Certificate, HeaderVote, Message, Part, Run, SignedHeader, Stored, Verified,
+    Certificate, Equivocation, Header, HeaderVote, Message, Part, Run, SignedHeader, Stored,
+    Verified,
 };
-use flashorder_types::storage::{Disk, DiskError, Table};
-use flashorder_types::{Cut, ReplicaId, Round, Signer, Timestamp, Tuning, earliest};
+use flashorder_types::storage::{Disk, DiskError, Fences, Table};
+use flashorder_types::{Cut, Digest, ReplicaId, Round, Signer, Timestamp, Tuning, earliest};
 
 use crate::Frontier;
 use dag::{Dag, Fit};
@@ -64,6 +65,8 @@ pub enum Output {
     Certified(Verified<Certificate>),
     /// Every certificate held.
     Tips(Cut),
+    /// An author signed two headers for one round.
+    Equivocation(Equivocation),
     /// Our header for this round is durable, so our own vote counts.
     Proposed(Round, Verified<HeaderVote>),
 }
@@ -79,6 +82,8 @@ pub struct Primary {
     waiting: Vec<Option<Verified<SignedHeader>>>,
     /// For each author, the newest header that we signed.
     signed: Vec<Option<Verified<SignedHeader>>>,
+    /// For each author, the first index that we cannot have voted on before losing a store.
+    fences: Vec<u64>,
 }
 
 impl Primary {
@@ -105,11 +110,13 @@ impl Primary {
             .replicas()
             .map(|author| SignedHeader::load(disk, Table::HeaderVotes.of(author, 0)))
             .collect::<Result<_, _>>()?;
+        let fences = Fences::load(disk)?;
         Ok(Self {
-            proposer: Proposer::recover(signer.clone(), tuning, disk, &dag, effects)?,
+            proposer: Proposer::recover(signer.clone(), tuning, disk, &dag, &fences, effects)?,
             sync: Sync::new(&signer, tuning),
             waiting: vec![None; committee.size()],
             signed,
+            fences: fences.votes,
             dag,
             signer,
         })
@@ -121,6 +128,7 @@ impl Primary {
         if author == self.signer.id() {
             return;
         }
+        self.compare(header, signed.digest(), Message::Header(signed.share()), effects);
         match self.dag.fit(header) {
             // Its author has lost the certificate, and will fetch it when it sees our tips.
             Fit::Stale => self.sync.announce(Recipient::One(author), &self.dag, effects),
@@ -139,9 +147,28 @@ impl Primary {
         }
     }
 
+    /// Reports `message`, which holds its author's signature on `header`, if we have signed another
+    /// header of that author's for the same round.
+    fn compare(
+        &self,
+        header: &Header,
+        digest: Digest,
+        message: Message,
+        effects: &mut Effects<Output>,
+    ) {
+        if let Some(other) = &self.signed[header.author.index()]
+            && other.header.round == header.round
+            && other.digest() != digest
+        {
+            let messages = [Message::Header(other.share()), message];
+            effects.emit(Output::Equivocation(Equivocation { culprit: header.author, messages }));
+        }
+    }
+
     fn vote(&mut self, signed: Verified<SignedHeader>, effects: &mut Effects<Output>) {
         let (author, index) = (signed.header.author, signed.header.index());
-        if index != self.dag.tip(author).count {
+        let fenced = self.fences.get(author.index()).is_some_and(|fence| index < *fence);
+        if fenced || index != self.dag.tip(author).count {
             return;
         }
         let last = &mut self.signed[author.index()];
@@ -161,7 +188,12 @@ impl Primary {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        self.sync.need(&certificate.header.parents);
+        let header = &certificate.header;
+        if certificate.signatures.signers().any(|signer| signer == header.author) {
+            let message = Message::Certificate(certificate.share());
+            self.compare(header, certificate.digest(), message, effects);
+        }
+        self.sync.need(&header.parents);
         self.dag.offer(certificate);
         let mut grown = false;
         while let Some(certificate) = self.dag.link_next() {

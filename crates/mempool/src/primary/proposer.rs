@@ -8,7 +8,7 @@ use flashorder_types::messages::{
     Certificate, Header, HeaderVote, Message, PART_WINDOW, Part, PartKind, Run, Signatures,
     SignedHeader, Span, Stored, Verified,
 };
-use flashorder_types::storage::{Disk, DiskError, Table};
+use flashorder_types::storage::{Disk, DiskError, Fences, Table};
 use flashorder_types::{Backoff, Digest, ReplicaId, Round, Signer, Timestamp, Tuning, earliest};
 
 use super::Output;
@@ -49,6 +49,10 @@ pub(super) struct Proposer {
     /// The latest round that anyone is known to have entered.
     latest_round: Round,
     wake_at: Option<Timestamp>,
+    /// The latest round in which we may have signed a header.
+    signed_round: Round,
+    /// The index at which our parts begin, if we lost our store; see `Fences`.
+    first_part: u64,
 }
 
 impl Proposer {
@@ -57,10 +61,13 @@ impl Proposer {
         tuning: &Tuning,
         disk: &dyn Disk,
         dag: &Dag,
+        fences: &Fences,
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
         let tip = dag.tip(signer.id());
-        let ballot = SignedHeader::load(disk, Table::OwnHeader.only())?
+        let last = SignedHeader::load(disk, Table::OwnHeader.only())?;
+        let signed_round = last.as_ref().map_or(Round(0), |last| last.header.round);
+        let ballot = last
             .filter(|signed| signed.header.index() >= tip.count)
             .map(|signed| Ballot::open(signed, effects));
         let mut proposer = Self {
@@ -73,11 +80,13 @@ impl Proposer {
             payload_expected: false,
             latest_round: dag.latest_round(),
             wake_at: None,
+            signed_round: signed_round.max(fences.round),
+            first_part: fences.parts,
             signer,
         };
         for kind in PartKind::BOTH {
-            let first = Run::Parts(kind, proposer.signer.id()).key(tip.next[kind as usize].start);
-            for part in Part::load_from(disk, first) {
+            let first = tip.next[kind as usize].start.max(fences.parts);
+            for part in Part::load_from(disk, Run::Parts(kind, proposer.signer.id()).key(first)) {
                 proposer.add(&part?);
             }
         }
@@ -114,14 +123,20 @@ impl Proposer {
     /// When our next header is due: once there is something to add, or others need the round.
     fn due(&self, dag: &Dag) -> Option<Timestamp> {
         let round = dag.open_round();
-        if self.ballot.is_some() || self.flushing || round <= dag.tip(self.signer.id()).round {
+        let done = self.signed_round.max(dag.tip(self.signer.id()).round);
+        if self.ballot.is_some() || self.flushing || round <= done {
             return None;
         }
         let has_payload = self.payload_expected || self.parts.iter().any(|parts| !parts.is_empty());
-        if has_payload || self.latest_round >= round {
+        if has_payload || self.must_skip(dag) || self.latest_round >= round {
             return Some(self.not_before);
         }
         self.wake_at.map(|time| time.max(self.not_before))
+    }
+
+    /// Whether our certified chains have yet to reach the index at which our parts now begin.
+    fn must_skip(&self, dag: &Dag) -> bool {
+        dag.tip(self.signer.id()).next.iter().any(|next| next.start < self.first_part)
     }
 
     pub(super) fn deadline(&self, dag: &Dag) -> Option<Timestamp> {
@@ -147,7 +162,15 @@ impl Proposer {
     pub(super) fn propose(&mut self, dag: &Dag, now: Timestamp, effects: &mut Effects<Output>) {
         self.flushing = false;
         let author = self.signer.id();
+        // A certificate of ours from before a lost store may have come during the flush.
+        if dag.open_round() <= dag.tip(author).round {
+            return;
+        }
+        self.signed_round = dag.open_round();
         let spans = PartKind::BOTH.map(|kind| {
+            if self.must_skip(dag) {
+                return Span::fresh(self.first_part);
+            }
             let parts = self.parts[kind as usize].iter().take(MAX_SPAN);
             let digests = parts.map(|(_, digest)| *digest).collect();
             Span { digests, ..dag.tip(author).next[kind as usize].clone() }

@@ -9,6 +9,7 @@
 //! - A body is on disk before the segment that logs it. Otherwise a crash of many replicas could
 //!   leave an id in most logs with its body nowhere, and all later traffic held behind it.
 
+mod admission;
 mod batcher;
 mod ledger;
 mod recovery;
@@ -19,14 +20,15 @@ use std::mem;
 use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{MAX_SEGMENT_IDS, Observations, Part, Verified};
-use flashorder_types::pipeline::{Load, Watch, Watched};
+use flashorder_types::pipeline::{Watch, Watched};
 use flashorder_types::storage::{Table, Write};
 use flashorder_types::{
     ClientId, GRACE, ReplicaId, Signer, Timestamp, Transaction, Tuning, TxId, earliest,
 };
 
+use admission::Admission;
 use batcher::Batcher;
-use ledger::{Body, Ledger};
+use ledger::{Body, Ledger, record};
 
 /// Fresh bodies are sealed when they come to this many bytes, which bounds one inbox record.
 const MAX_FRESH_BYTES: usize = 1 << 20;
@@ -44,8 +46,8 @@ pub enum Input {
     Batch(Verified<Part>),
     /// A batch that a certificate covers. Each is reported once.
     Certified(Verified<Part>),
-    /// These certified bodies have been through ordering and execution.
-    Executed(Load),
+    /// This many of a client's accepted submissions have had their receipts.
+    Answered(ClientId, usize),
     /// A peer has connected, or has gone.
     Link(ReplicaId, bool),
     /// The primary is about to propose: seal what is open.
@@ -85,8 +87,7 @@ pub struct Worker {
     observing: bool,
     ledger: Ledger,
     batcher: Batcher,
-    /// Certified bodies that are not yet executed.
-    backlog: Load,
+    admission: Admission,
     down: Vec<bool>,
     /// Batches that are yet to be looked at, and when each is due.
     relayed: VecDeque<(Timestamp, Verified<Part>, Body)>,
@@ -110,10 +111,12 @@ impl Worker {
     ) {
         let mut items = Vec::with_capacity(submissions.len());
         let mut refused = Vec::new();
-        let has_memory = self.ledger.remembered() < self.tuning.max_remembered;
+        let has_memory = self.ledger.len() < self.tuning.max_remembered;
+        let mut allowance = self.admission.allowance(client);
         for Submission { ticket, transaction } in submissions {
             let id = transaction.id();
-            let refusal = self.refusal(&transaction, has_memory, now);
+            let refusal = self.refusal(&transaction, has_memory && allowance.has_room(), now);
+            let bytes = transaction.payload().len();
             match refusal {
                 // Asking again after a known transaction costs nothing, whatever the load.
                 Some(refusal) if self.ledger.get(&id).is_none() => {
@@ -123,8 +126,10 @@ impl Worker {
                 Some(_) => {}
                 None => self.on_client_body(transaction, now, effects),
             }
+            allowance.spend(bytes);
             items.push(Watched { ticket, id, seq: None });
         }
+        self.admission.charge(client, allowance);
         if !items.is_empty() {
             effects.emit(Output::Accepted(Watch { client, items }));
         }
@@ -133,12 +138,8 @@ impl Worker {
         }
     }
 
-    fn refusal(&self, body: &Transaction, has_memory: bool, now: Timestamp) -> Option<Refusal> {
+    fn refusal(&self, body: &Transaction, has_room: bool, now: Timestamp) -> Option<Refusal> {
         let limits = self.signer.committee().limits();
-        let mut in_flight = self.ledger.uncovered();
-        in_flight += self.backlog;
-        let has_room = in_flight.count < self.tuning.max_in_flight
-            && in_flight.bytes < self.tuning.max_in_flight_bytes;
         if body.payload().len() > limits.max_payload_bytes {
             Some(Refusal::TooLarge)
         } else if body.is_expired(now) {
@@ -146,13 +147,14 @@ impl Worker {
         } else if !body.is_expired(now + limits.max_lifetime) {
             Some(Refusal::TooFarAhead)
         } else {
-            (!has_room || !has_memory).then_some(Refusal::Busy)
+            (!has_room).then_some(Refusal::Busy)
         }
     }
 
     fn on_client_body(&mut self, body: Transaction, now: Timestamp, effects: &mut Effects<Output>) {
         let ours = self.distance(body.id()) == 0;
-        if !self.ledger.first_sight(&body, if ours { Body::Ours } else { Body::Unbatched }) {
+        let state = if ours { Body::Ours } else { Body::Unbatched };
+        if !record(&mut self.ledger, body.id(), state, Body::Unbatched) {
             return;
         }
         if ours {
@@ -181,7 +183,7 @@ impl Worker {
             if body.is_expired(now) {
                 continue;
             }
-            if self.ledger.first_sight_or_raise(body, state) {
+            if record(&mut self.ledger, body.id(), state, state) {
                 self.log(body.id(), now, effects);
                 if state != Body::Covered {
                     self.keep(body.clone(), now, effects);
@@ -262,9 +264,9 @@ impl Worker {
             let waited = now.since(chunk.since);
             chunk.bodies.retain(|body| {
                 if body.is_expired(now) {
-                    self.ledger.raise(body, Body::Covered);
+                    return false;
                 }
-                let patience = match self.ledger.get(&body.id()) {
+                let patience = match self.ledger.get(&body.id()).copied() {
                     None | Some(Body::Covered) => return false,
                     Some(Body::Ours) => return true,
                     Some(Body::Batched) => PATIENCE,
@@ -274,7 +276,7 @@ impl Worker {
                 let steps =
                     self.distance(body.id()).checked_ilog2().map_or(0, |n| n + 1 + patience);
                 if waited >= self.tuning.step_in_delay * steps {
-                    self.ledger.raise(body, Body::Ours);
+                    self.ledger.insert(body.id(), Body::Ours);
                     self.batch(body.clone(), now, effects);
                 }
                 true
@@ -285,11 +287,6 @@ impl Worker {
                 effects.writes.push(Write::Delete(Table::Inbox.at(number)));
             }
         }
-    }
-
-    fn review_all(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        self.seal(now, effects);
-        self.review(Timestamp(u64::MAX), now, effects);
     }
 
     fn forget_at(&self) -> Option<Timestamp> {
@@ -309,15 +306,13 @@ impl Machine for Worker {
         match input {
             Input::Submit(client, submissions) => self.on_submit(client, submissions, now, effects),
             Input::Batch(batch) => self.relay(batch, Body::Batched, now),
-            Input::Certified(batch) => {
-                self.backlog += Load::of(batch.transactions());
-                self.relay(batch, Body::Covered, now);
-            }
-            Input::Executed(load) => self.backlog -= load,
+            Input::Certified(batch) => self.relay(batch, Body::Covered, now),
+            Input::Answered(client, count) => self.admission.answered(client, count),
             Input::Link(peer, up) => {
                 self.down[peer.index()] = !up;
                 if !up {
-                    self.review_all(now, effects);
+                    self.seal(now, effects);
+                    self.review(Timestamp(u64::MAX), now, effects);
                 }
             }
             Input::Flush => {
@@ -337,11 +332,7 @@ impl Machine for Worker {
         while let Some((_, batch, state)) = self.relayed.pop_front_if(|(due, ..)| *due <= now) {
             self.on_batch(&batch, state, now, effects);
         }
-        if self.forget_at().is_some_and(|due| due <= now) {
-            // First stop counting the expired bodies as in flight.
-            self.review_all(now, effects);
-            self.ledger.forget(now.before(GRACE));
-        }
+        drop(self.ledger.expire(now.before(GRACE)));
         self.review(now, now, effects);
         if self.seal_at().is_some_and(|due| due <= now) {
             self.seal(now, effects);

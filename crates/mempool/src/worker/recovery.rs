@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{Observations, PartKind};
-use flashorder_types::pipeline::Load;
 use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{Signer, Timestamp, Transaction, Tuning, TxId};
 
-use super::{Batcher, Chunk, Ledger, Output, Worker};
+use super::{Admission, Batcher, Body, Chunk, Ledger, Output, Worker};
 use crate::Frontier;
 
 impl Worker {
@@ -24,11 +23,11 @@ impl Worker {
         Ok(Self {
             batcher: Batcher::new(signer.id(), &next),
             down: vec![false; signer.committee().size()],
+            admission: Admission::new(&tuning),
             signer,
             tuning,
             observing,
             ledger: Ledger::default(),
-            backlog: Load::default(),
             relayed: VecDeque::new(),
             sightings: Observations::default(),
             fresh: Vec::new(),
@@ -41,7 +40,7 @@ impl Worker {
 
     /// Notes an id that this replica logged before it restarted.
     pub fn recall(&mut self, id: TxId) {
-        self.ledger.recall(id);
+        self.ledger.insert(id, Body::Covered);
     }
 
     /// Takes up the bodies that no certificate was known to cover. Call it after every
@@ -55,7 +54,9 @@ impl Worker {
         for record in disk.load_from::<Vec<Transaction>>(Table::Inbox.at(0)) {
             let (key, bodies) = record?;
             for body in bodies.iter().filter(|body| !body.is_expired(now)) {
-                if self.ledger.reopen(body) {
+                let logged = self.ledger.get(&body.id()).is_some();
+                self.ledger.insert(body.id(), Body::Unbatched);
+                if !logged {
                     self.log(body.id(), now, effects);
                     self.seal_if_full(now, effects);
                 }

@@ -13,10 +13,8 @@ use tokio::task::JoinSet;
 use crate::credit::{self, Budget, Credit};
 use crate::router::Router;
 
-pub(crate) enum Message {
-    Input(Input, Credit),
-    Wake(Credit),
-}
+/// An input, or none for the timer.
+pub(crate) struct Message(pub(crate) Option<Input>, pub(crate) Credit);
 
 pub(crate) struct StageActor;
 
@@ -67,14 +65,14 @@ impl Actor for StageActor {
     async fn handle(
         &self,
         _: ActorRef<Message>,
-        message: Message,
+        Message(input, credit): Message,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         let now = state.router.clock.now();
-        let woken = matches!(message, Message::Wake(_));
-        let (effects, credit) = match message {
-            Message::Input(input, credit) => (state.stage.handle(input, now), credit),
-            Message::Wake(credit) => (state.stage.wake(now), credit),
+        let woken = input.is_none();
+        let effects = match input {
+            Some(input) => state.stage.handle(input, now),
+            None => state.stage.wake(now),
         };
         state.router.apply(effects, &credit)?;
 
@@ -103,7 +101,7 @@ async fn ring(
         let wake = async {
             if let Some(due) = due {
                 tokio::time::sleep(due.since(router.clock.now())).await;
-                let _ = stage.send_message(Message::Wake(budget.take(0).await));
+                let _ = stage.send_message(Message(None, budget.take(0).await));
             }
             future::pending::<()>().await;
         };

@@ -59,6 +59,9 @@ pub struct Block {
     /// Who is skipped as a leader after it.
     #[serde(deserialize_with = "at_most::<_, _, MAX_REPLICAS>")]
     pub bench: Vec<Bench>,
+    /// The height and digest of the leader's newest checkpoint. A voter that computed another
+    /// digest for that height refuses the block; one that has not got there does not wait.
+    pub replay: Option<(Height, Digest)>,
 }
 
 impl Block {
@@ -71,6 +74,7 @@ impl Block {
             time: Timestamp(0),
             cut: Cut::empty(replicas),
             bench: vec![Bench::default(); replicas],
+            replay: None,
         }
     }
 

@@ -47,10 +47,18 @@ impl Span {
         Span { start: self.indices().end, previous, digests: Vec::new() }
     }
 
-    /// Whether this begins exactly where `earlier` ends.
+    /// The empty span that starts a chain afresh at `start`.
+    pub fn fresh(start: u64) -> Span {
+        Span { start, ..Span::default() }
+    }
+
+    /// Whether this begins exactly where `earlier` ends, or is a [fresh](Self::fresh) start further
+    /// on. A replica that lost its store makes one, past every index that it may have signed.
     pub fn follows(&self, earlier: &Span) -> bool {
         let end = earlier.after();
-        (self.start, self.previous) == (end.start, end.previous)
+        let skips = (end.start.saturating_add(1)..1 << 63).contains(&self.start)
+            && *self == Span::fresh(self.start);
+        skips || (self.start, self.previous) == (end.start, end.previous)
     }
 }
 

@@ -4,6 +4,8 @@
 //! that every replica index is in range, so a machine may index by what a message holds.
 
 mod block;
+mod checkpoint;
+mod conduct;
 mod header;
 mod part;
 mod quorum;
@@ -15,6 +17,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use block::{Bench, Block, BlockId, CertifiedBlock, Proposal, QuorumCertificate, Vote};
+pub use checkpoint::{CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk};
+pub use conduct::{Attendance, Equivocation};
 pub use header::{Certificate, Header, HeaderVote, SignedHeader, Span};
 pub(crate) use part::packed_ids;
 pub use part::{
@@ -25,7 +29,7 @@ pub use quorum::Signatures;
 pub use timeout::{Progress, Timeout, TimeoutCertificate};
 
 use crate::storage::{Disk, DiskError, Key, Table};
-use crate::{Committee, Cut, Digest, Height, Kind, ReplicaId, Signature};
+use crate::{Committee, Cut, Digest, Height, Kind, Page, ReplicaId, Signature};
 
 /// One frame between replicas. The order of the variants is part of the wire and stored formats.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +58,16 @@ pub enum Message {
     FetchBlocks(Height, Arc<QuorumCertificate>),
     /// A block that was asked for.
     Block(Arc<CertifiedBlock>),
+    /// The sender's word on a checkpoint.
+    CheckpointVote(Arc<CheckpointVote>),
+    /// A checkpoint with a quorum's signatures.
+    Checkpoint(Arc<CertifiedCheckpoint>),
+    /// A piece of a snapshot that was asked for.
+    Chunk(Arc<Chunk>),
+    /// A page of the log that was asked for.
+    Page(Arc<Page>),
+    /// The answer to a roll call.
+    Attendance(Arc<Attendance>),
 }
 
 /// A class of traffic with its own stream and queues, so that one never waits behind another.
@@ -72,7 +86,7 @@ impl Message {
     pub fn lane(&self) -> Lane {
         match self {
             Self::Part(_) | Self::Header(_) => Lane::Payload,
-            Self::Block(_) => Lane::Sync,
+            Self::Block(_) | Self::Chunk(_) | Self::Page(_) | Self::Attendance(_) => Lane::Sync,
             _ => Lane::Control,
         }
     }
@@ -87,6 +101,13 @@ pub enum Run {
     Certificates(ReplicaId),
     /// The committed blocks.
     Blocks,
+    /// The pieces of the snapshot at a height.
+    Snapshot(Height),
+    /// The pages of the log. These are sent backwards, from the one that ends at the index given,
+    /// because each names the digest of the one before.
+    Log,
+    /// Not a run: a roll call, whose index is its nonce. It is answered with an [`Attendance`].
+    RollCall,
 }
 
 impl Run {
@@ -97,6 +118,11 @@ impl Run {
             Self::Parts(PartKind::Segment, author) => Table::Segments.of(author, index),
             Self::Certificates(author) => Table::Certificates.of(author, index),
             Self::Blocks => Table::Blocks.at(index),
+            Self::Snapshot(height) => {
+                Table::Snapshots.at(height.0.saturating_mul(1 << 16).saturating_add(index))
+            }
+            Self::Log => Table::Log.at(index),
+            Self::RollCall => Table::Safety.only(),
         }
     }
 }
@@ -244,3 +270,6 @@ stored!(Part, Part);
 stored!(SignedHeader, Header);
 stored!(Certificate, Certificate);
 stored!(CertifiedBlock, Block);
+stored!(CertifiedCheckpoint, Checkpoint);
+stored!(Chunk, Chunk);
+stored!(Page, Page);

@@ -1,5 +1,7 @@
 //! The committed evidence about transactions that have been neither released nor dropped.
 
+mod saved;
+
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
@@ -7,6 +9,9 @@ use flashorder_types::messages::{Content, Part};
 use flashorder_types::{
     Committee, ExpiringMap, GRACE, Height, ReplicaId, Rules, Timestamp, Transaction, TxId,
 };
+use serde::{Deserialize, Serialize};
+
+pub(crate) use saved::SavedPending;
 
 /// Where a known id is: in a slot, or in the log. One word, since millions are kept.
 #[derive(Clone, Copy, Debug)]
@@ -24,7 +29,7 @@ impl Place {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Slot {
     id: TxId,
     /// A bit for each author whose log holds it.

@@ -1,0 +1,233 @@
+//! Certifying checkpoints, and checking our own against them.
+
+use std::collections::BTreeMap;
+
+use flashorder_types::machine::{Effects, Recipient};
+use flashorder_types::messages::{
+    CertifiedCheckpoint, Checkpoint, CheckpointVote, Message, Signatures, Stored, Verified,
+};
+use flashorder_types::storage::{Disk, DiskError, Table};
+use flashorder_types::{Backoff, Height, Kind, ReplicaId, Signer, Timestamp, Tuning};
+
+use crate::Output;
+
+/// How many checkpoints are kept of each kind: ours, each peer's, and certified ones that execution
+/// has not reached. The oldest go, since a later checkpoint vouches for all before it.
+const MAX_KEPT: usize = 256;
+
+fn keep<T>(kept: &mut BTreeMap<Height, T>, height: Height, value: T) {
+    kept.entry(height).or_insert(value);
+    if kept.len() > MAX_KEPT {
+        kept.pop_first();
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Checkpoints {
+    signer: Signer,
+    /// What each replica, this one included, has computed at heights that are not yet confirmed.
+    votes: Vec<BTreeMap<Height, Verified<CheckpointVote>>>,
+    /// Certified checkpoints that have not been compared with ours.
+    unchecked: BTreeMap<Height, Verified<CertifiedCheckpoint>>,
+    /// The newest certified checkpoint that we agree with.
+    confirmed: Option<Verified<CertifiedCheckpoint>>,
+    /// The newest certified snapshot, ours or not.
+    snapshot: Option<Verified<CertifiedCheckpoint>>,
+    heartbeat: Backoff,
+}
+
+impl Checkpoints {
+    pub(crate) fn recover(
+        signer: Signer,
+        tuning: &Tuning,
+        disk: &dyn Disk,
+        executed: Height,
+        effects: &mut Effects<Output>,
+    ) -> Result<Self, DiskError> {
+        let confirmed = CertifiedCheckpoint::load(disk, Table::Checkpoints.at(executed.0))?;
+        confirmed.iter().for_each(|_| effects.emit(Output::Certified(executed)));
+        let mut checkpoints = Self {
+            votes: vec![BTreeMap::new(); signer.committee().size()],
+            unchecked: BTreeMap::new(),
+            snapshot: confirmed.clone(),
+            confirmed,
+            heartbeat: Backoff::new(5 * tuning.fetch_delay, 4),
+            signer,
+        };
+        // Replay is held to these, as the first run was.
+        for stored in CertifiedCheckpoint::load_from(disk, Table::Checkpoints.at(executed.next().0))
+        {
+            checkpoints.on_certified(stored?);
+        }
+        Ok(checkpoints)
+    }
+
+    fn ours(&self) -> &BTreeMap<Height, Verified<CheckpointVote>> {
+        &self.votes[self.signer.id().index()]
+    }
+
+    /// Whether a certificate for this height would tell us anything. It would for a snapshot of ours
+    /// that a later checkpoint has overtaken.
+    fn is_open(&self, height: Height) -> bool {
+        self.confirmed.as_ref().is_none_or(|confirmed| confirmed.checkpoint.height < height)
+            || self.ours().contains_key(&height)
+    }
+
+    pub(crate) fn computed(
+        &mut self,
+        checkpoint: Checkpoint,
+        may_send: bool,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        let signature = self.signer.sign(Kind::Checkpoint, &checkpoint.digest());
+        let vote =
+            Verified::trusted(CheckpointVote { checkpoint, voter: self.signer.id(), signature });
+        if may_send {
+            // Durable, so that whoever signed a snapshot can also serve it.
+            effects.send_durable(Recipient::Others, &Message::CheckpointVote(vote.share()));
+        }
+        self.count(&vote);
+        self.heartbeat.restart(now);
+    }
+
+    pub(crate) fn on_vote(
+        &mut self,
+        from: ReplicaId,
+        vote: &Verified<CheckpointVote>,
+        effects: &mut Effects<Output>,
+    ) {
+        let height = vote.checkpoint.height;
+        if vote.voter != from {
+            return;
+        }
+        if self.is_open(height) {
+            self.count(vote);
+        } else if self.confirmed.as_ref().is_some_and(|it| it.checkpoint.height > height) {
+            self.announce(Recipient::One(from), false, effects);
+        }
+    }
+
+    fn count(&mut self, vote: &Verified<CheckpointVote>) {
+        let height = vote.checkpoint.height;
+        keep(&mut self.votes[vote.voter.index()], height, vote.clone());
+        let quorum = self.signer.committee().quorum();
+        let cast = self.votes.iter().filter_map(|votes| votes.get(&height));
+        let agreeing = cast.filter(|other| other.digest() == vote.digest()).take(quorum);
+        let signatures = Signatures(agreeing.map(|it| (it.voter, it.signature)).collect());
+        if signatures.0.len() == quorum {
+            let checkpoint = vote.checkpoint;
+            self.on_certified(Verified::trusted(CertifiedCheckpoint { checkpoint, signatures }));
+        }
+    }
+
+    pub(crate) fn on_certified(&mut self, certified: Verified<CertifiedCheckpoint>) {
+        let Checkpoint { height, snapshot, .. } = certified.checkpoint;
+        if snapshot.is_some()
+            && self.snapshot.as_ref().is_none_or(|it| it.checkpoint.height < height)
+        {
+            self.snapshot = Some(certified.clone());
+        }
+        if self.is_open(height) {
+            keep(&mut self.unchecked, height, certified);
+        }
+    }
+
+    /// Compares the next certified checkpoint that execution has reached with ours. Stores it and
+    /// returns its height if they agree, and halts the replica if they do not.
+    pub(crate) fn confirm_next(
+        &mut self,
+        executed: Height,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) -> Option<Height> {
+        let me = self.signer.id().index();
+        let (height, certified) = loop {
+            let next = self.unchecked.first_entry().filter(|first| *first.key() <= executed)?;
+            let (height, certified) = next.remove_entry();
+            let ours = self.votes[me].get(&height).map(|vote| vote.checkpoint);
+            let forgotten =
+                self.ours().len() == MAX_KEPT && self.ours().range(..height).count() == 0;
+            match ours {
+                Some(ours) if ours == certified.checkpoint => break (height, certified),
+                None if forgotten || !self.is_open(height) => {}
+                _ => {
+                    effects.halt(self.divergence(&certified.checkpoint, ours));
+                    return None;
+                }
+            }
+        };
+        effects.put(Table::Checkpoints.at(height.0), &Message::Checkpoint(certified.share()));
+        let is_snapshot = certified.checkpoint.snapshot.is_some();
+        for votes in &mut self.votes {
+            let waits = |vote: &Verified<CheckpointVote>| vote.checkpoint.snapshot.is_some();
+            votes.retain(|at, vote| *at > height || *at < height && !is_snapshot && waits(vote));
+        }
+        if self.confirmed.as_ref().is_none_or(|it| it.checkpoint.height < height) {
+            self.confirmed = Some(certified);
+        }
+        self.heartbeat.restart(now);
+        Some(height)
+    }
+
+    fn divergence(&self, certified: &Checkpoint, ours: Option<Checkpoint>) -> String {
+        let rules = self.signer.committee().rules();
+        let engine = format!("the engine {:?}", rules.engine.name);
+        let application = format!("the application {:?}", rules.application.name);
+        let (what, suspect) = match ours {
+            Some(ours) if ours.log_digest == certified.log_digest => {
+                if ours.state_digest == certified.state_digest {
+                    ("its snapshot differs".into(), format!("{engine} and {application}"))
+                } else {
+                    ("its log is the same but its state differs".into(), application)
+                }
+            }
+            Some(ours) => (
+                format!(
+                    "its log has {} entries and digest {:.16}, not {} and {:.16}",
+                    ours.entries, ours.log_digest, certified.entries, certified.log_digest
+                ),
+                format!("{engine} and {application}"),
+            ),
+            None => ("its log has not grown there".into(), engine),
+        };
+        format!(
+            "this replica disagrees with the checkpoint that a quorum certified at height {}: {what}. \
+             Look for nondeterminism in {suspect}, and check that this binary is the same as the \
+             others'; a restart replays from the last certified snapshot",
+            certified.height
+        )
+    }
+
+    pub(crate) fn snapshot_ahead_of(
+        &self,
+        executed: Height,
+    ) -> Option<&Verified<CertifiedCheckpoint>> {
+        self.snapshot.as_ref().filter(|snapshot| snapshot.checkpoint.height > executed)
+    }
+
+    /// Sends our newest certificates and, `with_votes`, our newest votes that have none yet.
+    pub(crate) fn announce(&self, to: Recipient, with_votes: bool, effects: &mut Effects<Output>) {
+        let newer = self.confirmed.iter().filter(|it| it.checkpoint.snapshot.is_none());
+        for certified in self.snapshot.iter().chain(newer) {
+            effects.send(to, &Message::Checkpoint(certified.share()));
+        }
+        let mut newest_first = self.ours().values().rev().filter(|_| with_votes);
+        let newest = newest_first.next();
+        let snapshot = newest_first.find(|vote| vote.checkpoint.snapshot.is_some());
+        for vote in snapshot.into_iter().chain(newest) {
+            effects.send_durable(to, &Message::CheckpointVote(vote.share()));
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Timestamp> {
+        self.heartbeat.due()
+    }
+
+    pub(crate) fn wake(&mut self, may_send: bool, now: Timestamp, effects: &mut Effects<Output>) {
+        self.heartbeat.run_while(true, now);
+        if self.heartbeat.fire(now) {
+            self.announce(Recipient::Others, may_send, effects);
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Fetching a certified snapshot, and the end of the log that it counts on.
+//!
+//! Both are hash chains that start in the checkpoint: forwards through the snapshot's pieces, and
+//! backwards through the log's pages. So one digest is expected at a time, and nothing else that a
+//! peer sends is ever stored.
+
+use std::collections::BTreeMap;
+
+use flashorder_types::machine::{Effects, Recipient};
+use flashorder_types::messages::{CertifiedCheckpoint, Chunk, Fetch, Message, Run, Verified};
+use flashorder_types::{Backoff, Digest, Page, ReplicaId, Signer, Timestamp, Tuning, codec};
+
+use crate::retention::Mark;
+use crate::{Output, Snapshot};
+
+/// The most records asked for at once, and the most bytes held of those that come out of turn.
+const MAX_RECORDS: u64 = 256;
+const MAX_EARLY_BYTES: usize = 8 << 20;
+
+#[derive(Debug)]
+enum Phase {
+    Chunks { index: u64, bytes: Vec<u8> },
+    Pages { mark: Mark, end: u64, until: u64 },
+}
+
+#[derive(Debug)]
+enum Piece {
+    Chunk(Verified<Chunk>),
+    Page(Verified<Page>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Download {
+    target: Verified<CertifiedCheckpoint>,
+    phase: Phase,
+    expected: Digest,
+    early: BTreeMap<Digest, Piece>,
+    early_bytes: usize,
+    /// Everyone else, starting after us, so that laggards do not all ask the same peer.
+    peers: Vec<ReplicaId>,
+    turn: usize,
+    /// Requests since anything last arrived.
+    fruitless: usize,
+    timer: Backoff,
+}
+
+impl Download {
+    pub(crate) fn new(
+        target: Verified<CertifiedCheckpoint>,
+        signer: &Signer,
+        tuning: &Tuning,
+        now: Timestamp,
+    ) -> Self {
+        let mut peers: Vec<_> = signer.committee().replicas().collect();
+        peers.rotate_left(signer.id().index());
+        peers.remove(0);
+        let mut timer = Backoff::new(tuning.fetch_delay, 3);
+        timer.restart(now.before(tuning.fetch_delay));
+        Self {
+            phase: Phase::Chunks { index: 0, bytes: Vec::new() },
+            expected: target.checkpoint.snapshot.unwrap_or_default(),
+            early: BTreeMap::new(),
+            early_bytes: 0,
+            peers,
+            turn: 0,
+            fruitless: 0,
+            timer,
+            target,
+        }
+    }
+
+    pub(crate) fn is_of(&self, target: &Verified<CertifiedCheckpoint>) -> bool {
+        self.target.digest() == target.digest()
+    }
+
+    /// Whether more peers have failed to answer than could be faulty.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.fruitless > self.peers.len() / 4 + 1
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Timestamp> {
+        self.timer.due()
+    }
+
+    fn peer(&self) -> Option<ReplicaId> {
+        self.turn.checked_rem(self.peers.len()).map(|turn| self.peers[turn])
+    }
+
+    pub(crate) fn on_chunk(&mut self, from: ReplicaId, chunk: &Verified<Chunk>) {
+        self.hold(from, chunk.digest(), chunk.bytes.len(), Piece::Chunk(chunk.clone()));
+    }
+
+    pub(crate) fn on_page(&mut self, from: ReplicaId, page: &Verified<Page>) {
+        let sizes = page.transactions.iter().map(|transaction| transaction.payload().len() + 100);
+        self.hold(from, page.digest(), sizes.sum(), Piece::Page(page.clone()));
+    }
+
+    fn hold(&mut self, from: ReplicaId, digest: Digest, bytes: usize, piece: Piece) {
+        let has_room =
+            self.early_bytes < MAX_EARLY_BYTES && self.early.len() < MAX_RECORDS as usize;
+        if digest == self.expected || has_room && self.peer() == Some(from) {
+            self.early_bytes += bytes;
+            self.early.insert(digest, piece);
+        }
+    }
+
+    /// Stores what has arrived and asks for more. Returns the snapshot's certificate and mark once
+    /// everything is written.
+    pub(crate) fn advance(
+        &mut self,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) -> Option<(Verified<CertifiedCheckpoint>, Mark)> {
+        while let Some(piece) = self.early.remove(&self.expected) {
+            self.take(piece, effects);
+            self.fruitless = 0;
+            self.timer.restart(now);
+            if let Phase::Pages { mark, end, until } = &self.phase
+                && end <= until
+            {
+                return Some((self.target.clone(), mark.clone()));
+            }
+        }
+        if self.timer.fire(now) {
+            // A peer gets one request at a time in turn, so one that trickles slows only its share.
+            self.turn += 1;
+            self.fruitless += 1;
+            self.early.clear();
+            self.early_bytes = 0;
+            let (run, from) = match self.phase {
+                Phase::Chunks { index, .. } => {
+                    (Run::Snapshot(self.target.checkpoint.height), index)
+                }
+                Phase::Pages { end, .. } => (Run::Log, end),
+            };
+            let fetch = Fetch { run, from, count: MAX_RECORDS };
+            effects.send(Recipient::One(self.peer()?), &Message::Fetch(fetch));
+        }
+        None
+    }
+
+    fn take(&mut self, piece: Piece, effects: &mut Effects<Output>) {
+        match (piece, &mut self.phase) {
+            (Piece::Chunk(chunk), Phase::Chunks { index, bytes }) => {
+                effects.put(chunk.key(), &Message::Chunk(chunk.share()));
+                bytes.extend_from_slice(&chunk.bytes);
+                *index += 1;
+                let checkpoint = &self.target.checkpoint;
+                self.expected = chunk.next.unwrap_or(checkpoint.log_digest);
+                if chunk.next.is_some() {
+                    return;
+                }
+                match codec::decode::<Snapshot>(bytes) {
+                    Ok(snapshot) => {
+                        let (end, until) = (checkpoint.entries, snapshot.saved.remembered_from);
+                        let mark = Mark::new(&snapshot, bytes.len() as u64);
+                        self.phase = Phase::Pages { mark, end, until };
+                    }
+                    Err(error) => effects.halt(format!(
+                        "the certified snapshot at height {} cannot be read ({error}); run the same \
+                         release as the other replicas",
+                        checkpoint.height
+                    )),
+                }
+            }
+            (Piece::Page(page), Phase::Pages { end, .. }) => {
+                effects.put(page.key(), &Message::Page(page.share()));
+                (*end, self.expected) = (page.first_seq, page.previous);
+            }
+            // The digests of pieces and of pages are made for different purposes, and never match.
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,321 @@
+//! The keeper: the stage that looks after a replica's history, as an I/O-free state machine.
+//!
+//! - It signs each checkpoint that execution reaches. n − f equal ones certify it, and a replica
+//!   that computed something else for a certified height halts.
+//! - Some checkpoints are snapshots. The newest certified one is where a restart begins, so a
+//!   replica never builds on a state that only it believes.
+//! - History before older snapshots is deleted, by age and by size.
+//! - When execution stands still behind a certified snapshot, it downloads that and has the replica
+//!   reloaded from it.
+//! - On an empty store it holds the roll call, which keeps a key from signing twice.
+//! - It keeps proofs of equivocation.
+
+mod checkpoints;
+mod download;
+mod retention;
+mod roll_call;
+mod snapshot;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use flashorder_mempool::Frontier;
+use flashorder_types::machine::{Effects, Machine, Recipient};
+use flashorder_types::messages::{
+    Attendance, CertifiedBlock, CertifiedCheckpoint, CheckpointVote, Chunk, Equivocation, Message,
+    Verified,
+};
+use flashorder_types::pipeline::{Reached, SubDag};
+use flashorder_types::storage::{Disk, DiskError, Table, Write};
+use flashorder_types::{
+    Backoff, Digest, Height, Page, ReplicaId, Signer, Timestamp, Tuning, earliest,
+};
+
+use checkpoints::Checkpoints;
+use download::Download;
+pub use retention::snapshot_heights;
+use retention::{Mark, Retention};
+use roll_call::RollCall;
+pub use roll_call::{Gate, Standing};
+pub use snapshot::Snapshot;
+
+/// The most snapshots kept while they wait to be certified. The oldest go.
+const MAX_UNCERTIFIED: usize = 4;
+
+/// What the keeper is told.
+#[derive(Debug)]
+pub enum Input {
+    /// A block has gone to ordering.
+    Delivered(Delivered),
+    /// The block at this height has been executed.
+    Executed(Height, Option<Reached>),
+    /// A replica's word on a checkpoint.
+    Vote(ReplicaId, Verified<CheckpointVote>),
+    /// A certified checkpoint.
+    Certified(Verified<CertifiedCheckpoint>),
+    /// A piece of a snapshot, and who sent it.
+    Chunk(ReplicaId, Verified<Chunk>),
+    /// A page of the log, and who sent it.
+    Page(ReplicaId, Verified<Page>),
+    /// A peer's answer to our roll call.
+    Attendance(ReplicaId, Verified<Attendance>),
+    /// That the roll call was passed is now durable.
+    Admitted,
+    /// Proof that a replica signed twice.
+    Equivocation(Equivocation),
+    /// A peer has connected.
+    LinkUp(ReplicaId),
+}
+
+/// What the keeper tells other stages.
+#[derive(Debug)]
+pub enum Output {
+    /// The digest of the checkpoint that this replica computed at this height.
+    Computed(Height, Digest),
+    /// The checkpoint at this height is certified, and this replica agrees with it.
+    Certified(Height),
+    /// Hand this back as [`Input::Admitted`].
+    Admitted,
+    /// The gate is open: this peer may now be told what it has missed.
+    Greet(ReplicaId),
+    /// This replica can prove that another signed twice. Each is reported once.
+    Equivocator(ReplicaId),
+    /// The store has jumped ahead: build every stage again from it.
+    Reload,
+}
+
+/// What a snapshot needs to know of a delivered block.
+#[derive(Debug)]
+pub struct Delivered {
+    block: Verified<CertifiedBlock>,
+    frontier: Frontier,
+    bytes: u64,
+}
+
+impl Delivered {
+    /// Notes that `block` added `sub_dag` and moved the frontier to `frontier`.
+    pub fn new(sub_dag: &SubDag, block: Verified<CertifiedBlock>, frontier: Frontier) -> Self {
+        Self { bytes: retention::weigh(sub_dag, &block), block, frontier }
+    }
+}
+
+/// The keeper's state.
+#[derive(Debug)]
+pub struct Keeper {
+    signer: Signer,
+    tuning: Tuning,
+    executed: Height,
+    /// Blocks on their way through ordering and execution. The depot bounds these.
+    delivered: VecDeque<Delivered>,
+    /// Roughly what has been stored since the last snapshot.
+    bytes: u64,
+    checkpoints: Checkpoints,
+    uncertified: BTreeMap<Height, Mark>,
+    retention: Retention,
+    /// Runs while a certified snapshot is ahead of execution, from the last block executed.
+    stalled: Backoff,
+    download: Option<Download>,
+    roll_call: Option<RollCall>,
+    gate: Gate,
+    equivocators: BTreeSet<ReplicaId>,
+    reloading: bool,
+}
+
+impl Keeper {
+    /// Starts at `executed`, the height of the newest certified snapshot in `disk`.
+    pub fn recover(
+        signer: Signer,
+        tuning: Tuning,
+        disk: &dyn Disk,
+        executed: Height,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) -> Result<Self, DiskError> {
+        let mut equivocators = BTreeSet::new();
+        for culprit in signer.committee().replicas() {
+            if disk.get(Table::Evidence.of(culprit, 0))?.is_some() {
+                equivocators.insert(culprit);
+                effects.emit(Output::Equivocator(culprit));
+            }
+        }
+        let standing = Standing::of(disk, &tuning)?;
+        let roll_call = RollCall::new(standing, &tuning, now);
+        Ok(Self {
+            executed,
+            delivered: VecDeque::new(),
+            bytes: 0,
+            checkpoints: Checkpoints::recover(signer.clone(), &tuning, disk, executed, effects)?,
+            uncertified: BTreeMap::new(),
+            retention: Retention::recover(signer.clone(), &tuning, disk)?,
+            stalled: Backoff::new(tuning.catch_up_delay, 0),
+            download: None,
+            gate: Gate::new(standing == Standing::Member),
+            roll_call,
+            equivocators,
+            reloading: false,
+            signer,
+            tuning,
+        })
+    }
+
+    /// While this is shut, nothing that the other stages send may leave the replica.
+    pub fn gate(&self) -> Gate {
+        self.gate.clone()
+    }
+
+    fn on_executed(
+        &mut self,
+        height: Height,
+        reached: Option<Reached>,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        (self.executed, self.download) = (height, None);
+        self.stalled.stop();
+        let is_due = |next: &mut Delivered| next.frontier.height() == height;
+        let Some(Delivered { block, frontier, bytes }) = self.delivered.pop_front_if(is_due) else {
+            return effects.halt(format!("block {height} was executed out of turn"));
+        };
+        self.bytes += bytes;
+        if let Some(Reached { mut checkpoint, saved }) = reached {
+            if let Some(saved) = saved {
+                let snapshot = Snapshot { block: block.block.clone(), frontier, saved };
+                let (digest, size) = snapshot.store(effects);
+                checkpoint.snapshot = Some(digest);
+                let mark = Mark::new(&snapshot, std::mem::take(&mut self.bytes) + size);
+                self.await_certificate(mark, effects);
+            }
+            effects.emit(Output::Computed(height, checkpoint.digest()));
+            self.checkpoints.computed(checkpoint, self.gate.is_open(), now, effects);
+        }
+    }
+
+    fn await_certificate(&mut self, mark: Mark, effects: &mut Effects<Output>) {
+        self.uncertified.insert(mark.height, mark);
+        if self.uncertified.len() > MAX_UNCERTIFIED {
+            self.abandon_oldest(effects);
+        }
+    }
+
+    /// Deletes a snapshot that was not certified. The next one answers for its share of history.
+    fn abandon_oldest(&mut self, effects: &mut Effects<Output>) {
+        if let Some((height, oldest)) = self.uncertified.pop_first() {
+            effects.writes.push(Write::DeleteRange(Snapshot::keys(height)));
+            self.uncertified.values_mut().take(1).for_each(|next| next.bytes += oldest.bytes);
+        }
+    }
+
+    fn settle_checkpoints(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        while let Some(height) = self.checkpoints.confirm_next(self.executed, now, effects) {
+            effects.emit(Output::Certified(height));
+            if self.uncertified.contains_key(&height) {
+                while self.uncertified.first_key_value().is_some_and(|(first, _)| *first < height) {
+                    self.abandon_oldest(effects);
+                }
+            }
+            if let Some(mark) = self.uncertified.remove(&height) {
+                self.retention.add(mark, now, effects);
+            }
+        }
+    }
+
+    fn catch_up(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        let target = self.checkpoints.snapshot_ahead_of(self.executed);
+        self.stalled.run_while(target.is_some(), now);
+        let Some(target) = target else { return };
+        // Peers may have deleted the snapshot under way; one that is still arriving is left to.
+        let stuck = |download: &Download| download.is_stuck() && !download.is_of(target);
+        if self.stalled.fire(now) && self.download.as_ref().is_none_or(stuck) {
+            tracing::info!(from = %self.executed, to = %target.checkpoint.height, "fetching a snapshot");
+            self.download = Some(Download::new(target.clone(), &self.signer, &self.tuning, now));
+        }
+        let Some(download) = &mut self.download else { return };
+        if let Some((certified, mark)) = download.advance(now, effects) {
+            let key = Table::Checkpoints.at(mark.height.0);
+            effects.put(key, &Message::Checkpoint(certified.share()));
+            self.retention.replace(mark, now, effects);
+            self.reload(effects);
+        }
+    }
+
+    fn reload(&mut self, effects: &mut Effects<Output>) {
+        self.reloading = true;
+        effects.emit_durable(Output::Reload);
+    }
+
+    fn hold_roll_call(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        let Some(roll_call) = &mut self.roll_call else { return };
+        let Some(was) = roll_call.advance(&self.signer, now, effects) else { return };
+        self.roll_call = None;
+        match was {
+            Standing::Rejoining => self.reload(effects),
+            _ => effects.emit_durable(Output::Admitted),
+        }
+    }
+
+    fn on_equivocation(&mut self, proof: &Equivocation, effects: &mut Effects<Output>) {
+        if self.equivocators.insert(proof.culprit) {
+            tracing::error!(replica = %proof.culprit, "a replica signed twice; the proof is stored");
+            effects.put(Table::Evidence.of(proof.culprit, 0), proof);
+            effects.emit(Output::Equivocator(proof.culprit));
+        }
+    }
+}
+
+impl Machine for Keeper {
+    type Input = Input;
+    type Output = Output;
+
+    fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.reloading {
+            return;
+        }
+        match input {
+            Input::Delivered(delivered) => self.delivered.push_back(delivered),
+            Input::Executed(height, reached) => self.on_executed(height, reached, now, effects),
+            Input::Vote(from, vote) => self.checkpoints.on_vote(from, &vote, effects),
+            Input::Certified(certified) => self.checkpoints.on_certified(certified),
+            Input::Chunk(from, chunk) => {
+                self.download.iter_mut().for_each(|it| it.on_chunk(from, &chunk))
+            }
+            Input::Page(from, page) => {
+                self.download.iter_mut().for_each(|it| it.on_page(from, &page))
+            }
+            Input::Attendance(from, answer) => {
+                self.roll_call.iter_mut().for_each(|it| it.on_answer(from, &answer));
+            }
+            Input::Admitted => {
+                self.gate.open();
+                let peers = self.signer.committee().replicas();
+                peers
+                    .filter(|peer| *peer != self.signer.id())
+                    .for_each(|peer| effects.emit(Output::Greet(peer)));
+            }
+            Input::Equivocation(proof) => self.on_equivocation(&proof, effects),
+            Input::LinkUp(peer) => {
+                self.roll_call.iter().for_each(|it| it.ask(Recipient::One(peer), effects));
+                self.checkpoints.announce(Recipient::One(peer), self.gate.is_open(), effects);
+            }
+        }
+        self.wake(now, effects);
+    }
+
+    fn deadline(&self) -> Option<Timestamp> {
+        let download = self.download.as_ref().and_then(Download::deadline);
+        let roll_call = self.roll_call.as_ref().and_then(RollCall::deadline);
+        let deadlines = [self.checkpoints.deadline(), self.stalled.due(), download, roll_call];
+        earliest(deadlines).filter(|_| !self.reloading)
+    }
+
+    fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.reloading {
+            return;
+        }
+        self.settle_checkpoints(now, effects);
+        self.checkpoints.wake(self.gate.is_open(), now, effects);
+        // A replica that is rejoining has no other stage running, and will reload in any case.
+        if !self.roll_call.as_ref().is_some_and(RollCall::is_rejoining) {
+            self.catch_up(now, effects);
+        }
+        self.hold_roll_call(now, effects);
+    }
+}

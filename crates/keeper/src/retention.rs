@@ -1,0 +1,147 @@
+//! Deleting old history, one snapshot's worth at a time.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use flashorder_types::machine::Effects;
+use flashorder_types::messages::{CertifiedBlock, PartKind, Run};
+use flashorder_types::pipeline::SubDag;
+use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
+use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning};
+use serde::{Deserialize, Serialize};
+
+use crate::{Output, Snapshot};
+
+/// The fewest snapshots kept, so that a peer which has just fetched one can also fetch what follows.
+const MIN_MARKS: usize = 2;
+/// The most, whatever their age and size.
+const MAX_MARKS: usize = 16_384;
+
+/// Where a snapshot stands in each run of the store. All before that can go once it is the oldest.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    pub(crate) height: Height,
+    time: Timestamp,
+    /// For each author: its next certificate, batch and segment.
+    next: Vec<[u64; 3]>,
+    log: u64,
+    /// Roughly what is stored for the snapshot and for the blocks since the one before.
+    pub(crate) bytes: u64,
+}
+
+impl Mark {
+    pub(crate) fn new(snapshot: &Snapshot, bytes: u64) -> Self {
+        let Snapshot { block, frontier, saved } = snapshot;
+        let next = |(author, count)| {
+            let [batch, segment] = PartKind::BOTH.map(|kind| frontier.next(kind, author).start);
+            [count, batch, segment]
+        };
+        let next = frontier.cut().iter().map(next).collect();
+        Self {
+            height: frontier.height(),
+            time: block.time,
+            next,
+            log: saved.remembered_from,
+            bytes,
+        }
+    }
+}
+
+/// The heights of the certified snapshots in `disk`, oldest first.
+pub fn snapshot_heights(
+    disk: &dyn Disk,
+) -> impl DoubleEndedIterator<Item = Result<Height, DiskError>> {
+    disk.scan(Table::Marks.at(0).onwards()).map(|record| Ok(Height(record?.0.index)))
+}
+
+/// Roughly how many bytes are stored for one block: its parts, its share of the log, and for the
+/// block and each part a certificate.
+pub(crate) fn weigh(sub_dag: &SubDag, block: &CertifiedBlock) -> u64 {
+    let certificate = 66 * block.signatures.0.len() + 4 * block.block.cut.0.len() + 256;
+    let parts = sub_dag.parts.iter().map(|part| {
+        let bodies = part.payload_bytes() + 14 * part.transactions().len();
+        certificate + 2 * bodies + 32 * part.observations().map_or(0, |ids| ids.len())
+    });
+    (certificate * 2 + parts.sum::<usize>()) as u64
+}
+
+#[derive(Debug)]
+pub(crate) struct Retention {
+    signer: Signer,
+    max_age: Duration,
+    max_bytes: u64,
+    marks: VecDeque<Mark>,
+    /// Our own segments outlast the rest while they may hold ids that we must not log again. For
+    /// each deletion still owed: when it is safe, and the index below which it deletes.
+    own_segments: VecDeque<(Timestamp, u64)>,
+}
+
+impl Retention {
+    pub(crate) fn recover(
+        signer: Signer,
+        tuning: &Tuning,
+        disk: &dyn Disk,
+    ) -> Result<Self, DiskError> {
+        let marks = disk.load_from(Table::Marks.at(0)).map(|record| Ok(record?.1));
+        Ok(Self {
+            signer,
+            max_age: tuning.retain,
+            max_bytes: tuning.retain_bytes,
+            marks: marks.collect::<Result<_, _>>()?,
+            own_segments: VecDeque::new(),
+        })
+    }
+
+    /// Records our own snapshot, now certified, and deletes what is no longer worth keeping.
+    pub(crate) fn add(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
+        effects.put(Table::Marks.at(mark.height.0), &mark);
+        let cutoff = mark.time.before(self.max_age);
+        self.marks.push_back(mark);
+        let mut bytes: u64 = self.marks.iter().skip(1).map(|mark| mark.bytes).sum();
+        let before = self.marks.len();
+        while self.marks.len() > MIN_MARKS
+            && (self.marks.len() > MAX_MARKS
+                || self.marks[1].time < cutoff
+                || bytes > self.max_bytes)
+        {
+            self.marks.pop_front();
+            bytes -= self.marks[0].bytes;
+        }
+        if self.marks.len() < before {
+            self.prune(now, effects);
+        }
+    }
+
+    /// Records a downloaded snapshot. Nothing that we held before it connects to it.
+    pub(crate) fn replace(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
+        effects.put(Table::Marks.at(mark.height.0), &mark);
+        self.marks = VecDeque::from([mark]);
+        self.prune(now, effects);
+    }
+
+    fn prune(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        let Some(floor) = self.marks.front() else { return };
+        let mut delete_below = |key: Key| effects.writes.push(Write::DeleteRange(key.earlier()));
+        for table in [Table::Blocks, Table::Checkpoints, Table::Marks] {
+            delete_below(table.at(floor.height.0));
+        }
+        delete_below(Run::Snapshot(floor.height).key(0));
+        delete_below(Table::Log.at(floor.log));
+
+        let (me, committee) = (self.signer.id(), self.signer.committee());
+        for (author, &[certificate, batch, segment]) in (0..).map(ReplicaId).zip(&floor.next) {
+            delete_below(Table::Certificates.of(author, certificate));
+            delete_below(Table::Batches.of(author, batch));
+            if author == me {
+                let logged_by = floor.time + committee.limits().max_clock_skew;
+                let safe = logged_by + flashorder_observation::memory(committee);
+                self.own_segments.push_back((safe, segment));
+            } else {
+                delete_below(Table::Segments.of(author, segment));
+            }
+        }
+        while let Some((_, segment)) = self.own_segments.pop_front_if(|(safe, _)| *safe <= now) {
+            delete_below(Table::Segments.of(me, segment));
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Everything needed to carry on from a block without what came before it.
+
+use std::ops::Range;
+
+use flashorder_mempool::Frontier;
+use flashorder_types::machine::Effects;
+use flashorder_types::messages::{Block, Checkpoint, Chunk, Message, Run, Stored, Verify};
+use flashorder_types::pipeline::Saved;
+use flashorder_types::storage::{Disk, DiskError, Key};
+use flashorder_types::{Digest, Height, codec};
+use serde::{Deserialize, Serialize};
+
+use crate::Output;
+
+/// The replicated state after one block. It is the same, byte for byte, on every honest replica.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// The block.
+    pub block: Block,
+    /// The end of each author's chain as of that block.
+    pub frontier: Frontier,
+    /// The states of ordering and execution.
+    pub saved: Saved,
+}
+
+impl Snapshot {
+    pub(crate) fn keys(height: Height) -> Range<Key> {
+        Run::Snapshot(height).key(0)..Run::Snapshot(height.next()).key(0)
+    }
+
+    /// Its pieces, last first. The digest of the first is the snapshot's.
+    fn chunks(&self) -> impl Iterator<Item = (Chunk, Digest)> + use<> {
+        let (bytes, height) = (codec::encode(self), self.frontier.height());
+        let mut next = None;
+        (0..bytes.len().div_ceil(Chunk::MAX_BYTES)).rev().map(move |index| {
+            let start = index * Chunk::MAX_BYTES;
+            let bytes = bytes.slice(start..bytes.len().min(start + Chunk::MAX_BYTES));
+            let chunk = Chunk { height, index: index as u16, next, bytes };
+            let digest = *next.insert(chunk.digest());
+            (chunk, digest)
+        })
+    }
+
+    /// The digest that a checkpoint gives for it.
+    pub fn digest(&self) -> Digest {
+        self.chunks().last().map(|(_, digest)| digest).unwrap_or_default()
+    }
+
+    /// Writes it out, and returns its digest and size.
+    pub(crate) fn store(&self, effects: &mut Effects<Output>) -> (Digest, u64) {
+        let (mut first, mut size) = (Digest::default(), 0);
+        for (chunk, digest) in self.chunks() {
+            (first, size) = (digest, size + chunk.bytes.len() as u64);
+            effects.put(chunk.key(), &Message::Chunk(chunk.into()));
+        }
+        (first, size)
+    }
+
+    /// Reads the snapshot that `checkpoint` names, and checks it against that.
+    pub fn load(disk: &dyn Disk, checkpoint: &Checkpoint) -> Result<Self, DiskError> {
+        let run = Run::Snapshot(checkpoint.height);
+        let (mut bytes, mut expected) = (Vec::new(), checkpoint.snapshot);
+        for key in (0..).map(|index| run.key(index)) {
+            let Some(digest) = expected else { break };
+            let chunk = Chunk::load(disk, key)?.filter(|chunk| chunk.digest() == digest);
+            let chunk = chunk.ok_or_else(|| DiskError::damaged(key, "it is missing or altered"))?;
+            bytes.extend_from_slice(&chunk.bytes);
+            expected = chunk.next;
+        }
+        codec::decode(&bytes).map_err(|error| DiskError::damaged(run.key(0), error))
+    }
+}

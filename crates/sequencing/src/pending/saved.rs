@@ -1,0 +1,70 @@
+//! The pending evidence in a snapshot.
+
+use std::borrow::Cow;
+
+use flashorder_types::{GRACE, Height, Page, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::{Pending, Place, Slot};
+
+/// Free slots are kept, so that every transaction has the same slot after a restart.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedPending<'a> {
+    height: Height,
+    time: Timestamp,
+    slots: Cow<'a, [Option<Slot>]>,
+    logs: Cow<'a, [Vec<u32>]>,
+    times: Cow<'a, [Vec<Timestamp>]>,
+    bodies: Cow<'a, [u32]>,
+}
+
+impl SavedPending<'_> {
+    /// Whether each log holds exactly the slots that say so, once each, and `bodies` likewise.
+    fn is_consistent(&self, replicas: usize) -> bool {
+        let lists_exactly = |list: &[u32], belongs: &dyn Fn(&Slot) -> bool| {
+            let mut listed = list.to_vec();
+            listed.sort_unstable();
+            let slots = (0u32..).zip(self.slots.iter());
+            let members = slots.filter(|(_, slot)| slot.as_ref().is_some_and(belongs));
+            members.map(|(number, _)| number).eq(listed)
+        };
+        self.logs.len() == replicas
+            && self.logs.iter().map(Vec::len).eq(self.times.iter().map(Vec::len))
+            && lists_exactly(&self.bodies, &|slot| slot.body.is_some())
+            && (self.logs.iter().enumerate())
+                .all(|(author, log)| lists_exactly(log, &|slot| slot.logs >> author & 1 == 1))
+    }
+}
+
+impl Pending {
+    pub(crate) fn save(&self) -> SavedPending<'_> {
+        let Self { height, time, slots, logs, times, bodies, .. } = self;
+        let (slots, logs, times, bodies) = (slots.into(), logs.into(), times.into(), bodies.into());
+        SavedPending { height: *height, time: *time, slots, logs, times, bodies }
+    }
+
+    /// Takes up saved evidence in place of none, and says whether it made sense.
+    #[must_use]
+    pub(crate) fn restore(&mut self, saved: SavedPending) -> bool {
+        if !saved.is_consistent(self.committee.size()) {
+            return false;
+        }
+        (self.height, self.time) = (saved.height, saved.time);
+        (self.slots, self.bodies) = (saved.slots.into(), saved.bodies.into());
+        (self.logs, self.times) = (saved.logs.into(), saved.times.into());
+        for (number, slot) in (0..).zip(&self.slots) {
+            slot.iter().for_each(|slot| self.places.insert(slot.id, Place(number)));
+        }
+        self.compact();
+        true
+    }
+
+    /// Remembers again the ids in a page that was released before the snapshot.
+    pub(crate) fn recall(&mut self, page: &Page) {
+        for (seq, transaction) in (page.first_seq..).zip(&page.transactions) {
+            if transaction.id().expiry() + GRACE > self.time {
+                self.places.insert(transaction.id(), Place(Place::RELEASED | seq));
+            }
+        }
+    }
+}
