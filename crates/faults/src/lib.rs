@@ -1,0 +1,140 @@
+//! Byzantine behaviours for test clusters.
+//!
+//! Each wraps the production stages and changes what they hear or say. A liar holds its own key and
+//! no other, so what it sends is validly signed. None reads a clock or draws on entropy, so a
+//! simulation with liars replays exactly. A replica refuses to start with one unless its
+//! committee's rules allow it.
+//!
+//! ```
+//! use flashorder_faults::Behaviour;
+//! use flashorder_replica::Plugins;
+//!
+//! let mut plugins = Plugins::builtin();
+//! "equivocate-headers".parse::<Behaviour>()?.install(&mut plugins);
+//! # Ok::<(), flashorder_faults::UnknownBehaviour>(())
+//! ```
+
+mod equivocation;
+mod leading;
+mod lie;
+mod noise;
+mod observations;
+mod withholding;
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use flashorder_replica::{Plugins, Stage, StageId};
+use flashorder_types::Signer;
+
+use equivocation::Equivocate;
+use leading::{Censor, FalseTime};
+use lie::Lie;
+use noise::{Flood, Replay};
+use observations::{FrontRun, Invent, Reverse};
+use withholding::{Silent, WithholdBatches, WithholdObservations};
+
+macro_rules! behaviours {
+    ($($variant:ident $name:literal $description:literal,)*) => {
+        /// One way for a replica to break the protocol.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[non_exhaustive]
+        pub enum Behaviour {
+            $(#[doc = concat!("`", $name, "`: ", $description, ".")] $variant),*
+        }
+
+        impl Behaviour {
+            /// All of them.
+            pub const ALL: [Behaviour; [$($name),*].len()] = [$(Self::$variant),*];
+
+            /// The name that the command line takes.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+
+            /// What it does, in a line.
+            pub fn description(self) -> &'static str {
+                match self { $(Self::$variant => $description),* }
+            }
+        }
+    };
+}
+
+behaviours! {
+    Silent "silent" "stays connected, and sends no protocol message or receipt",
+    EquivocateHeaders "equivocate-headers" "signs two headers for each round",
+    EquivocateSegments "equivocate-segments" "signs two segments for each place in its log",
+    EquivocateProposals "equivocate-proposals" "signs two blocks for each view that it leads",
+    ReverseObservations "reverse-observations" "logs the ids of each segment backwards",
+    FrontRun "front-run" "copies clients' payloads into new transactions, and logs those first",
+    WithholdObservations "withhold-observations" "logs nothing",
+    InventIds "invent-ids" "logs an id that has no body before each real one",
+    WithholdBatches "withhold-batches" "names batches in its headers, and never hands them over",
+    Censor "censor" "leaves the next replica's certificates out of its blocks",
+    FalseTime "false-time" "dates its blocks slightly ahead, an hour ahead and in 1970, in turn",
+    Replay "replay" "sends old messages again, its own and its peers'",
+    Flood "flood" "sends bursts of large requests, false claims and votes for distant views",
+}
+
+impl Behaviour {
+    /// Makes every replica that starts from `plugins` behave this way, in place of any behaviour
+    /// installed before.
+    pub fn install(self, plugins: &mut Plugins) {
+        plugins.tamper =
+            Some(Arc::new(move |signer: &Signer, id, stage| self.wrap(signer, id, stage)));
+    }
+
+    /// Whether it signs conflicting messages, which honest replicas can hold against it.
+    pub fn equivocates(self) -> bool {
+        matches!(
+            self,
+            Self::EquivocateHeaders | Self::EquivocateSegments | Self::EquivocateProposals
+        )
+    }
+
+    fn wrap(self, signer: &Signer, id: StageId, honest: Box<dyn Stage>) -> Box<dyn Stage> {
+        use StageId::{Consensus, Depot, Observer, Primary, Worker};
+        match (self, id) {
+            (Self::Silent, _) => Silent.around(honest),
+            (Self::EquivocateHeaders, Primary)
+            | (Self::EquivocateSegments, Observer)
+            | (Self::EquivocateProposals, Consensus) => Equivocate::new(signer).around(honest),
+            (Self::ReverseObservations, Observer) => Reverse.around(honest),
+            (Self::FrontRun, _) => FrontRun::new(signer).around(honest),
+            (Self::WithholdObservations, Observer) => WithholdObservations.around(honest),
+            (Self::InventIds, Observer) => Invent::new(signer).around(honest),
+            (Self::WithholdBatches, Worker) => WithholdBatches.around(honest),
+            (Self::Censor, Consensus) => Censor::new(signer).around(honest),
+            (Self::FalseTime, Consensus) => FalseTime::new(signer).around(honest),
+            (Self::Replay, Observer | Depot | Primary | Consensus) => {
+                Replay::default().around(honest)
+            }
+            (Self::Flood, Consensus) => Flood::new(signer).around(honest),
+            _ => honest,
+        }
+    }
+}
+
+impl fmt::Display for Behaviour {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// No behaviour has this name.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "there is no behaviour named {0:?}; choose one of: {names}",
+    names = Behaviour::ALL.map(Behaviour::name).join(", ")
+)]
+pub struct UnknownBehaviour(String);
+
+impl FromStr for Behaviour {
+    type Err = UnknownBehaviour;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let found = Self::ALL.into_iter().find(|behaviour| behaviour.name() == name);
+        found.ok_or_else(|| UnknownBehaviour(name.into()))
+    }
+}
