@@ -1,0 +1,112 @@
+//! Fairness against the true receive orders, from the definitions and with no code of the engines.
+
+use flashorder_types::pipeline::SubDag;
+use flashorder_types::{Height, Rules, TxId};
+use foldhash::{HashMap, HashSet};
+
+use super::evidence::Evidence;
+use super::log::Log;
+use crate::report::{Checked, ensure};
+
+/// The one engine that promises anything inside a window.
+const STRICT: &str = "flashorder-strict";
+
+/// Where a transaction stands in each of some logs; last, in those that lack it.
+type Ranks = Vec<u32>;
+
+/// How many of the logs hold `a`, and either lack `b` or have it later.
+fn ahead(a: &Ranks, b: &Ranks) -> usize {
+    a.iter().zip(b).filter(|(a, b)| a < b).count()
+}
+
+/// Checks the log against the orders in which the truthful replicas `received`. Returns how many
+/// pairs had to be in order, and how many of those were inverted on a cycle.
+///
+/// A pair must be in order if the truthful replicas that saw it the other way round, together with
+/// all the other replicas, are fewer than τ. That includes every pair on which γn agree.
+pub(crate) fn audit(
+    rules: &Rules,
+    received: &[&[TxId]],
+    log: &Log,
+    evidence: &Evidence,
+) -> Checked<(u64, u64)> {
+    // An actor that keeps no logs promises nothing.
+    if received.iter().all(|order| order.is_empty()) {
+        return Ok((0, 0));
+    }
+    let entries = log.entries();
+    let mut truth = vec![vec![u32::MAX; received.len()]; entries.len()];
+    for (replica, order) in received.iter().enumerate() {
+        for (rank, id) in (0..).zip(*order) {
+            if let Some(seq) = log.position(id) {
+                let first = &mut truth[seq as usize][replica];
+                *first = rank.min(*first);
+            }
+        }
+    }
+    let (tau, untruthful) = (rules.params.tau(), rules.params.nodes - received.len());
+    let (mut required, mut inverted) = (0, Vec::new());
+    for (late, a) in entries.iter().enumerate() {
+        for (early, b) in entries[..late].iter().enumerate() {
+            if a.window == b.window && rules.engine.name != STRICT {
+                continue;
+            }
+            if ahead(&truth[early], &truth[late]) + untruthful < tau {
+                inverted.push((early, late));
+            } else {
+                required += u64::from(ahead(&truth[late], &truth[early]) + untruthful < tau);
+            }
+        }
+    }
+    if inverted.is_empty() {
+        return Ok((required, 0));
+    }
+
+    inverted.sort_unstable();
+    let committed = evidence.committed(rules.params.nodes)?;
+    for at_height in inverted.chunk_by(|x, y| entries[x.0].height == entries[y.0].height) {
+        let height = entries[at_height[0].0].height;
+        let waiting = waiting_at(height, &committed, log, rules.params.nodes);
+        for of_one in at_height.chunk_by(|x, y| x.0 == y.0) {
+            let reached = bound_by(entries[of_one[0].0].id, &waiting, tau);
+            for &(early, late) in of_one {
+                ensure!(
+                    reached.contains(&entries[late].id),
+                    Fairness,
+                    "entry {late} was received before entry {early}, and the evidence at block \
+                     {height} puts them on no cycle"
+                );
+            }
+        }
+    }
+    Ok((required + inverted.len() as u64, inverted.len() as u64))
+}
+
+/// The committed logs as they stood at `height`, less what had left or expired before.
+fn waiting_at(height: Height, committed: &[SubDag], log: &Log, nodes: usize) -> Vec<(TxId, Ranks)> {
+    let so_far = &committed[..committed.partition_point(|block| block.height <= height)];
+    let time = so_far.last().map(|block| block.time).unwrap_or_default();
+    let left =
+        |id| log.position(&id).is_some_and(|seq| log.entries()[seq as usize].height < height);
+    let (mut waiting, mut rank) = (HashMap::<TxId, Ranks>::default(), 0);
+    for part in so_far.iter().flat_map(|block| &block.parts) {
+        let ids = part.observations().into_iter().flat_map(|observed| observed.ids());
+        for id in ids.filter(|&id| id.expiry() > time && !left(id)) {
+            let ranks = waiting.entry(id).or_insert_with(|| vec![u32::MAX; nodes]);
+            ranks[part.author.index()] = rank.min(ranks[part.author.index()]);
+            rank += 1;
+        }
+    }
+    waiting.into_iter().collect()
+}
+
+/// All that `start` reaches through binding pairs.
+fn bound_by(start: TxId, waiting: &[(TxId, Ranks)], tau: usize) -> HashSet<TxId> {
+    let (mut open, mut rest): (Vec<_>, Vec<_>) = waiting.iter().partition(|(id, _)| *id == start);
+    let mut reached = HashSet::default();
+    while let Some((id, from)) = open.pop() {
+        reached.insert(*id);
+        open.extend(rest.extract_if(.., |(_, to)| ahead(to, from) < tau));
+    }
+    reached
+}

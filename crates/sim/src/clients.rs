@@ -1,0 +1,103 @@
+//! The transactions that clients send, and the ways in which they send them.
+
+use flashorder_types::client::Submission;
+use flashorder_types::{ClientId, Transaction};
+use rand::Rng;
+use rand::seq::SliceRandom;
+
+use crate::world::{EPOCH, Event, Local, World};
+use crate::{MS, Micros};
+
+const CLIENTS: u64 = 3;
+const PAYLOAD_BYTES: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Traffic {
+    pub(crate) bursts: u64,
+    /// The transactions in a burst: exactly, or at most if `clumped`.
+    pub(crate) burst_size: usize,
+    /// Whether bursts come at random, often close together.
+    pub(crate) clumped: bool,
+    /// Whether some bursts reach only some replicas.
+    pub(crate) partial: bool,
+    /// Whether some bursts reach each replica in another order, and at another time.
+    pub(crate) shuffled: bool,
+    /// Whether some transactions expire about as soon as they could commit.
+    pub(crate) short_lived: bool,
+    /// Whether old transactions are sent again.
+    pub(crate) repeated: bool,
+}
+
+impl Traffic {
+    pub(crate) fn steady() -> Self {
+        Self { bursts: 100, burst_size: 10, ..Self::default() }
+    }
+}
+
+impl World {
+    pub(crate) fn schedule_traffic(&mut self) {
+        let (Traffic { bursts, clumped, .. }, end) = (self.plan.traffic, self.plan.heal_at);
+        let mut at = 0;
+        for burst in 0..bursts {
+            at = match clumped {
+                false => end * (bursts + 4 * burst) / (5 * bursts),
+                true if self.random.random() => end.min(at + self.random.random_range(0..40 * MS)),
+                true => self.random.random_range(0..end),
+            };
+            self.schedule(at, Event::Burst);
+        }
+    }
+
+    /// The longest lifetime that every honest replica admits.
+    fn longest_life(&self) -> Micros {
+        self.committee.limits().max_lifetime.as_micros() as Micros
+    }
+
+    fn create(&mut self, life: Micros) -> Submission {
+        let mut payload = vec![0; PAYLOAD_BYTES];
+        self.random.fill(&mut payload[..]);
+        let transaction = Transaction::new(payload, (EPOCH + self.now + life) / MS);
+        self.checks.clients.add(transaction, self.now)
+    }
+
+    pub(crate) fn burst(&mut self) {
+        let traffic = self.plan.traffic;
+        let least = if traffic.clumped { 1 } else { traffic.burst_size };
+        let mut items = Vec::new();
+        for _ in 0..self.random.random_range(least..=traffic.burst_size) {
+            let short = traffic.short_lived && self.random.random_ratio(1, 3);
+            let life =
+                if short { self.random.random_range(0..400 * MS) } else { self.longest_life() };
+            items.push(self.create(life));
+            if traffic.repeated && self.random.random_ratio(1, 6) {
+                let old = self.random.random_range(0..self.checks.clients.sent());
+                items.push(self.checks.clients.submission(old));
+            }
+        }
+        let client = ClientId(self.random.random_range(0..CLIENTS));
+        let partial = traffic.partial && self.random.random();
+        let reach = if partial { self.random.random_range(0.1..0.9) } else { 1.0 };
+        let shuffled = traffic.shuffled && self.random.random();
+        for host in 0..self.hosts.len() {
+            if !self.random.random_bool(reach) {
+                continue;
+            }
+            let mut at = self.now + self.network.weather.usual_delay(&mut self.random);
+            if shuffled {
+                items.shuffle(&mut self.random);
+                at += self.random.random_range(0..80 * MS);
+            }
+            self.schedule_at(host, at, Local::Submit(client, items.clone()));
+        }
+    }
+
+    /// Sends one transaction to every replica, as a good client does, and returns its ticket.
+    pub(crate) fn probe(&mut self) -> u64 {
+        let probe = self.create(self.longest_life());
+        for host in 0..self.hosts.len() {
+            let at = self.now + self.network.weather.usual_delay(&mut self.random);
+            self.schedule_at(host, at, Local::Submit(ClientId(CLIENTS), vec![probe.clone()]));
+        }
+        probe.ticket
+    }
+}

@@ -1,0 +1,282 @@
+//! What a node does for its stages, in virtual time: mailboxes, timers, one write queue, and links.
+
+use std::collections::VecDeque;
+
+use flashorder_observation as observer;
+use flashorder_replica::wiring::{self, Event, Input, Route};
+use flashorder_replica::{Replica, StageId, link_changed, receive, serve};
+use flashorder_types::machine::{Action, Effects, Packet, Recipient};
+use flashorder_types::{ReplicaId, TxId};
+use rand::Rng;
+
+use crate::Micros;
+use crate::host::{Actor, Queued};
+use crate::plan::Fault;
+use crate::report::{Checked, ensure};
+use crate::world::{self, Local, World};
+
+impl World {
+    pub(crate) fn happen(&mut self, host: usize, what: Local) -> Checked {
+        match what {
+            Local::Start => self.start(host)?,
+            _ if !self.hosts[host].is_up() => {}
+            Local::Reload => {
+                self.counts.reloads += 1;
+                self.stop(host);
+                self.start(host)?;
+            }
+            Local::Step(stage) => self.step(host, stage)?,
+            Local::Alarm(stage) => {
+                let actor = &mut self.hosts[host].actors[stage as usize];
+                if actor.alarm == self.now {
+                    actor.alarm = Micros::MAX;
+                    self.attend(host, stage);
+                }
+            }
+            Local::Synced => {
+                let covered = self.hosts[host].syncing;
+                let released = self.hosts[host].persist(covered);
+                self.sync(host);
+                self.perform(host, released)?;
+            }
+            Local::Frame(from, frame) => {
+                match receive(&self.committee, self.hosts[from].signer.id(), &frame) {
+                    Ok(route) => self.deliver(host, route)?,
+                    Err(why) => ensure!(
+                        !self.hosts[from].is_honest(),
+                        Health,
+                        "replica {from} sent an invalid message: {why}"
+                    ),
+                }
+            }
+            Local::Submit(client, items) => self.deliver(host, wiring::submit(client, items))?,
+        }
+        Ok(())
+    }
+
+    /// Starts `host`'s process from its disk, unless it is running.
+    pub(crate) fn start(&mut self, host: usize) -> Checked {
+        if self.hosts[host].is_up() {
+            return Ok(());
+        }
+        #[cfg(test)]
+        self.planted.before_start(&mut self.hosts[host]);
+        let now = self.clock(host);
+        let it = &mut self.hosts[host];
+        let replica = match Replica::recover(&it.signer, &it.tuning, &it.plugins, &it.disk, now) {
+            Ok(replica) => replica,
+            Err(why) => return self.halt(host, &format!("it cannot start: {why}")),
+        };
+        let actor =
+            |stage| Actor { stage, mailbox: VecDeque::new(), busy: false, alarm: Micros::MAX };
+        it.actors = replica.stages.into_iter().map(actor).collect();
+        // Neither a restart that is still scheduled nor anything sent meanwhile reaches this life.
+        it.life += 1;
+        it.links.fill(false);
+        for effects in replica.first_steps {
+            self.apply(host, effects, Vec::new())?;
+        }
+        for stage in StageId::ALL {
+            let Some(actor) = self.hosts[host].actors.get_mut(stage as usize) else { break };
+            let effects = actor.stage.wake(now);
+            self.apply(host, effects, Vec::new())?;
+            self.attend(host, stage);
+        }
+        self.report_links();
+        Ok(())
+    }
+
+    fn halt(&mut self, host: usize, why: &str) -> Checked {
+        ensure!(!self.hosts[host].is_honest(), Health, "replica {host} halted: {why}");
+        self.stop(host);
+        Ok(())
+    }
+
+    /// Tells each process of the connections that have come or gone.
+    pub(crate) fn report_links(&mut self) {
+        for host in 0..self.hosts.len() {
+            if !self.hosts[host].is_up() {
+                continue;
+            }
+            let mut links = vec![false; self.committee.size()];
+            for (other, peer) in self.hosts.iter().enumerate() {
+                links[peer.machine.replica] |= peer.is_up() && self.network.joins(host, other);
+            }
+            links[self.hosts[host].machine.replica] = false;
+            let before = std::mem::replace(&mut self.hosts[host].links, links.clone());
+            for peer in
+                self.committee.replicas().filter(|it| before[it.index()] != links[it.index()])
+            {
+                for route in link_changed(peer, links[peer.index()]) {
+                    if let Route::Stage(input) = route {
+                        self.post(host, input);
+                    }
+                }
+            }
+        }
+    }
+
+    fn post(&mut self, host: usize, input: Input) {
+        let stage = input.stage();
+        self.hosts[host].actors[stage as usize].mailbox.push_back(input);
+        self.attend(host, stage);
+    }
+
+    /// Schedules a stage's next step if it has work, and otherwise its alarm.
+    fn attend(&mut self, host: usize, stage: StageId) {
+        let clock = self.clock(host);
+        let it = &mut self.hosts[host];
+        let Some(actor) = it.actors.get_mut(stage as usize).filter(|actor| !actor.busy) else {
+            return;
+        };
+        let wait = match actor.mailbox.is_empty().then(|| actor.stage.deadline()) {
+            None => 0,
+            Some(Some(deadline)) => deadline.0.saturating_sub(clock.0),
+            Some(None) => return,
+        };
+        let due = self.now.saturating_add(wait);
+        if wait == 0 {
+            actor.busy = true;
+            let service = self.random.random_range(1..=it.machine.service[stage as usize]);
+            self.schedule_at(host, due + service, Local::Step(stage));
+        } else if due < actor.alarm {
+            actor.alarm = due;
+            self.schedule_at(host, due, Local::Alarm(stage));
+        }
+    }
+
+    fn step(&mut self, host: usize, stage: StageId) -> Checked {
+        let now = self.clock(host);
+        let honest = self.hosts[host].is_honest();
+        let actor = &mut self.hosts[host].actors[stage as usize];
+        // A timer that is due races with the mailbox.
+        let wakes = actor.mailbox.is_empty()
+            || actor.stage.deadline().is_some_and(|due| due <= now) && self.random.random();
+        let mut sightings = Vec::new();
+        let effects = match actor.mailbox.pop_front_if(|_| !wakes) {
+            Some(input) => {
+                if let Input::Observer(observer::Input::Observed(observed)) = &input {
+                    sightings.extend(observed.ids());
+                }
+                if honest {
+                    self.checks.on_input(host, &input)?;
+                }
+                #[cfg(test)]
+                actor.mailbox.extend(self.planted.on_input(host, &input));
+                actor.stage.handle(input, now)
+            }
+            None => actor.stage.wake(now),
+        };
+        actor.busy = false;
+        #[cfg(test)]
+        let effects = self.planted.on_effects(stage, effects);
+
+        let sends = |action: &Action<Route>| matches!(action, Action::Send(_));
+        let promises = !effects.writes.is_empty()
+            && effects.durable.iter().chain(&effects.immediate).any(sends);
+        let it = &mut self.hosts[host];
+        if let Some((_, victims)) = it.ambush.take_if(|(target, _)| promises && *target == stage) {
+            let at = self.now + self.random.random_range(0..2 * it.machine.sync);
+            if at < self.plan.heal_at {
+                self.schedule(at, world::Event::Fault(Fault::Crash(victims)));
+            }
+        }
+        self.apply(host, effects, sightings)?;
+        self.attend(host, stage);
+        Ok(())
+    }
+
+    fn apply(&mut self, host: usize, effects: Effects<Route>, sightings: Vec<TxId>) -> Checked {
+        let Effects { writes, immediate, durable, halt } = effects;
+        if let Some(why) = halt {
+            return self.halt(host, &why);
+        }
+        if !self.hosts[host].is_up() {
+            return Ok(());
+        }
+        if self.hosts[host].is_honest() {
+            writes.iter().try_for_each(|write| self.checks.on_write(host, write))?;
+        }
+        if !writes.is_empty() || !durable.is_empty() {
+            self.hosts[host].queue.push_back(Queued { writes, then: durable, sightings });
+            self.sync(host);
+        }
+        self.perform(host, immediate)
+    }
+
+    /// Starts a sync of all that is queued, unless one is under way.
+    fn sync(&mut self, host: usize) {
+        let it = &mut self.hosts[host];
+        if it.syncing == 0 && !it.queue.is_empty() {
+            it.syncing = it.queue.len();
+            self.counts.syncs += 1;
+            let takes = self.random.random_range(it.machine.sync / 2..=it.machine.sync);
+            self.schedule_at(host, self.now + takes, Local::Synced);
+        }
+    }
+
+    fn perform(&mut self, host: usize, actions: Vec<Action<Route>>) -> Checked {
+        actions.into_iter().try_for_each(|action| match action {
+            Action::Send(packet) => self.send(host, packet),
+            Action::Emit(route) => self.deliver(host, route),
+        })
+    }
+
+    pub(crate) fn deliver(&mut self, host: usize, route: Route) -> Checked {
+        let honest = self.hosts[host].is_honest();
+        match route {
+            Route::Stage(input) => self.post(host, input),
+            Route::Driver(Event::Serve(peer, fetch)) => {
+                match serve(&self.hosts[host].disk, peer, fetch) {
+                    Ok(packets) => packets.into_iter().try_for_each(|it| self.send(host, it))?,
+                    Err(why) => ensure!(!honest, Health, "replica {host} cannot serve: {why}"),
+                }
+            }
+            Route::Driver(Event::Reload) => self.schedule_at(host, self.now, Local::Reload),
+            Route::Driver(Event::Receipts(_, receipts)) if honest => {
+                let arrival = self.now + self.network.weather.usual_delay(&mut self.random);
+                let enough = self.committee.faults() + 1;
+                for receipt in receipts {
+                    self.checks.clients.on_receipt(
+                        host,
+                        receipt,
+                        arrival,
+                        enough,
+                        &self.checks.log,
+                    )?;
+                }
+            }
+            Route::Driver(Event::Status(_, executed)) => {
+                self.checks.statuses[host] = Some(executed)
+            }
+            Route::Driver(Event::TimedOut) => self.counts.timeouts += 1,
+            Route::Driver(Event::Equivocation(accused)) if honest => ensure!(
+                !self.hosts[accused.index()].is_honest(),
+                OneSignature,
+                "replica {host} holds evidence against honest replica {accused}"
+            ),
+            Route::Driver(_) => {}
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, from: usize, Packet { to, lane, frame }: Packet) -> Checked {
+        self.record(&frame);
+        let (me, honest) = (self.hosts[from].signer.id(), self.hosts[from].is_honest());
+        self.checks.signatures.on_frame(me, honest, &frame)?;
+        let is_for =
+            |peer: ReplicaId| peer != me && (to == Recipient::Others || to == Recipient::One(peer));
+        for host in 0..self.hosts.len() {
+            if is_for(self.hosts[host].signer.id()) && self.hosts[host].is_up() {
+                self.counts.messages += 1;
+                self.counts.bytes += frame.len() as u64;
+                let arrivals =
+                    self.network.arrivals((from, host), lane, self.now, &mut self.random);
+                for at in arrivals.into_iter().flatten() {
+                    self.schedule_at(host, at, Local::Frame(from, frame.clone()));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,183 @@
+//! The course of a run: faults, then progress, then quiet, then the final audit.
+
+use std::panic::{self, AssertUnwindSafe};
+
+use flashorder_replica::{read_log, wiring};
+use flashorder_types::ClientId;
+use flashorder_types::client::Reply;
+
+use crate::checks::fairness;
+use crate::plan::Role;
+use crate::report::{Checked, ensure};
+use crate::world::{EPOCH, Event, World};
+use crate::{Check, MS, Micros, Run, SECOND};
+
+/// How long a healed cluster has to commit, and then to fall quiet. A view's timeout may have
+/// doubled six times, and several views may have to fail.
+const PATIENCE: Micros = 120 * SECOND;
+/// How long nothing must be signed or written.
+const SILENCE: Micros = 2 * SECOND;
+
+impl World {
+    pub(crate) fn run(mut self) -> Run {
+        let result =
+            panic::catch_unwind(AssertUnwindSafe(|| self.play())).unwrap_or_else(|panic| {
+                let text = panic.downcast_ref::<String>().map(String::as_str);
+                let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+                Err(Check::Health.failed(format!("a panic: {text}")))
+            });
+        let Self { plan, checks, mut counts, scheme, .. } = self;
+        counts.virtual_ms = self.now / MS;
+        (counts.signatures, counts.verifications) = (scheme.signed(), scheme.verified());
+        (counts.submitted, counts.expired) = (checks.clients.sent(), checks.clients.expired());
+        (counts.ordered, counts.blocks) = (checks.log.len(), checks.evidence.blocks());
+        Run {
+            seed: plan.seed,
+            nodes: plan.rules.params.nodes,
+            faults: plan.rules.params.faults,
+            engine: plan.rules.engine.name,
+            injected: plan.injected.into_iter().collect(),
+            trace: format!("{:016x}", self.trace),
+            latency: checks.clients.latency(),
+            violation: result.err(),
+            counts,
+        }
+    }
+
+    fn play(&mut self) -> Checked {
+        for (at, fault) in std::mem::take(&mut self.plan.faults) {
+            if at < self.plan.heal_at {
+                self.schedule(at, Event::Fault(fault));
+            }
+        }
+        self.schedule_traffic();
+        (0..self.hosts.len()).try_for_each(|host| self.start(host))?;
+        self.run_until(self.plan.heal_at)?;
+        self.heal()?;
+        self.require_progress()?;
+        self.require_quiet()?;
+        self.audit()
+    }
+
+    fn honest(&self) -> Vec<usize> {
+        (0..self.hosts.len()).filter(|&host| self.hosts[host].is_honest()).collect()
+    }
+
+    /// A new transaction must be confirmed by every honest replica, while the liars go on lying.
+    fn require_progress(&mut self) -> Checked {
+        let (honest, deadline) = (self.honest(), self.now + PATIENCE);
+        let mut probes = Vec::new();
+        for tick in 0.. {
+            if tick % 10 == 0 {
+                probes.push(self.probe());
+            }
+            self.run_until(self.now + 50 * MS)?;
+            let confirmed = |host, probe: &u64| self.checks.clients.confirmed_by(*probe, host);
+            let waits = |host: &&usize| !probes.iter().any(|probe| confirmed(**host, probe));
+            let late: Vec<_> = honest.iter().filter(waits).collect();
+            if late.is_empty() {
+                break;
+            }
+            ensure!(
+                self.now < deadline,
+                Progress,
+                "replicas {late:?} confirmed nothing new in the {} s after healing",
+                PATIENCE / SECOND
+            );
+        }
+        Ok(())
+    }
+
+    /// With the liars gone, since they can always make work, the cluster must come to rest. It has
+    /// until everything has expired, because a block may be needed to say so.
+    fn require_quiet(&mut self) -> Checked {
+        for host in 0..self.hosts.len() {
+            if !self.hosts[host].is_honest() {
+                self.stop(host);
+            }
+        }
+        let last_expiry = self.checks.clients.last_expiry().0.saturating_sub(EPOCH);
+        self.run_until(self.now.max(last_expiry))?;
+        let deadline = self.now + PATIENCE;
+        loop {
+            let before = (self.scheme.signed(), self.counts.syncs);
+            self.run_until(self.now + SILENCE)?;
+            let quiet = before == (self.scheme.signed(), self.counts.syncs);
+            self.ask_statuses()?;
+            let settled = self.checks.clients.all_answered().and_then(|()| self.all_level());
+            if quiet && settled.is_ok() {
+                return Ok(());
+            }
+            if self.now >= deadline {
+                settled?;
+                ensure!(quiet, Quiet, "the idle cluster still signs or writes");
+            }
+        }
+    }
+
+    fn ask_statuses(&mut self) -> Checked {
+        self.checks.statuses.fill(None);
+        for host in self.honest() {
+            self.deliver(host, wiring::ask_status(ClientId(0)))?;
+        }
+        self.run_until(self.now + 5 * MS)
+    }
+
+    /// Every honest replica must have executed the whole log, so nothing confirmed is lost.
+    fn all_level(&self) -> Checked {
+        let length = self.checks.log.len();
+        for host in self.honest() {
+            let entries = self.checks.statuses[host].as_ref().map(|executed| executed.entries);
+            ensure!(
+                entries == Some(length),
+                Progress,
+                "replica {host} rests at {entries:?} of the log's {length} entries"
+            );
+        }
+        Ok(())
+    }
+
+    fn audit(&mut self) -> Checked {
+        let honest = self.honest();
+        let digests = |host: usize| {
+            self.checks.statuses[host].as_ref().map(|it| (it.log_digest, it.state_digest))
+        };
+        for &host in &honest {
+            ensure!(
+                digests(host) == digests(honest[0]),
+                Agreement,
+                "replica {host}'s state differs"
+            );
+            self.audit_store(host)?;
+        }
+        self.checks.clients.audit(&self.checks.log)?;
+        let truthful = self.hosts.iter().filter(|host| matches!(host.machine.role, Role::Honest));
+        let received: Vec<_> = truthful.map(|host| &host.received[..]).collect();
+        (self.counts.fair_pairs, self.counts.excused_pairs) =
+            fairness::audit(&self.plan.rules, &received, &self.checks.log, &self.checks.evidence)?;
+        Ok(())
+    }
+
+    /// What a client can read back must run without a gap to the end of the log.
+    fn audit_store(&self, host: usize) -> Checked {
+        let mut next = 0;
+        loop {
+            match read_log(&self.hosts[host].disk, next, usize::MAX) {
+                Ok(Reply::Pruned { oldest }) if next == 0 => next = oldest,
+                Ok(Reply::Entries(entries)) if entries.is_empty() => break,
+                Ok(Reply::Entries(entries)) => {
+                    for entry in entries {
+                        let same = self.checks.log.id_at(next) == Some(entry.transaction.id());
+                        ensure!(same, Agreement, "replica {host} stores another entry at {next}");
+                        next += 1;
+                    }
+                }
+                other => ensure!(false, Agreement, "replica {host}'s log at {next} is {other:?}"),
+            }
+        }
+        // A store may have pruned all of its log.
+        let whole = next == self.checks.log.len() || next == 0;
+        ensure!(whole, Agreement, "replica {host}'s stored log ends early, at {next}");
+        Ok(())
+    }
+}

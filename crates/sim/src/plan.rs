@@ -1,0 +1,279 @@
+//! What a seed stands for: a committee, its settings, and a schedule of faults.
+//!
+//! Each kind of fault is switched on for only some seeds. Runs with few kinds reach states that a
+//! run with all of them at once never would.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use flashorder_faults::Behaviour;
+use flashorder_ordering::Params;
+use flashorder_replica::{DEFAULT_ENGINE, StageId};
+use flashorder_types::{Component, Rules, Tuning};
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{Rng, SeedableRng};
+
+use crate::clients::Traffic;
+use crate::network::Weather;
+use crate::{MS, Micros, Options, Random, SECOND};
+
+const OTHER_ENGINES: [&str; 5] = ["flashorder", "flashorder", "themis", "pompe", "none"];
+
+/// What a process is.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Role {
+    Honest,
+    /// Honest, but it loses its disk, and so counts as one of the f.
+    Wiped,
+    /// One of two correct processes that share a key.
+    Twin,
+    Byzantine(Behaviour),
+}
+
+impl Role {
+    /// Whether it must pass the checks.
+    pub(crate) fn is_honest(self) -> bool {
+        matches!(self, Self::Honest | Self::Wiped)
+    }
+}
+
+/// One process. Those after the first n are second twins.
+#[derive(Clone, Debug)]
+pub(crate) struct Machine {
+    pub(crate) replica: usize,
+    pub(crate) role: Role,
+    pub(crate) clock_ahead: Micros,
+    /// The longest that each stage takes over an input.
+    pub(crate) service: [Micros; StageId::ALL.len()],
+    /// The longest that a sync takes.
+    pub(crate) sync: Micros,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Fault {
+    /// Kills these processes, each for its own time.
+    Crash(Vec<(usize, Micros)>),
+    /// The same, but only when this stage of the first of them has next sent something, or has a
+    /// message waiting for the disk. Those are the moments at which a crash can cost a promise.
+    Ambush(StageId, Vec<(usize, Micros)>),
+    /// Kills a process for this long, and erases its disk.
+    Wipe(usize, Micros),
+    /// Puts each process on a side. The flag says whether connections notice.
+    Partition(Vec<u8>, bool),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Plan {
+    pub(crate) seed: u64,
+    pub(crate) random: Random,
+    pub(crate) rules: Rules,
+    pub(crate) tuning: Tuning,
+    pub(crate) machines: Vec<Machine>,
+    pub(crate) weather: Weather,
+    pub(crate) traffic: Traffic,
+    pub(crate) faults: Vec<(Micros, Fault)>,
+    pub(crate) heal_at: Micros,
+    pub(crate) injected: BTreeSet<String>,
+}
+
+pub(crate) fn rules(nodes: usize, engine: &str) -> Rules {
+    let params = Params::new(nodes, Params::max_faults(nodes, Params::new(nodes, 0).gamma));
+    Rules::new(params, Component::named(engine), Component::named("log"))
+}
+
+impl Plan {
+    pub(crate) fn new(seed: u64, options: &Options) -> Self {
+        let mut random = Random::seed_from_u64(seed);
+        let usual = if options.calm || random.random_ratio(7, 8) { 5 } else { 9 };
+        let nodes = options.nodes.unwrap_or(usual);
+        let other = OTHER_ENGINES.choose(&mut random).copied();
+        let other = other.filter(|_| !options.calm && random.random_ratio(1, 3));
+        let engine = options.engines.choose(&mut random).map(String::as_str).or(other);
+        let machine = |replica| Machine {
+            replica,
+            role: Role::Honest,
+            clock_ahead: 0,
+            service: [20; _],
+            sync: MS,
+        };
+        let mut plan = Self {
+            seed,
+            random,
+            rules: rules(nodes, engine.unwrap_or(DEFAULT_ENGINE)),
+            tuning: Tuning::default(),
+            machines: (0..nodes).map(machine).collect(),
+            weather: Weather::steady(10 * MS),
+            traffic: Traffic::steady(),
+            faults: Vec::new(),
+            heal_at: SECOND / 2,
+            injected: BTreeSet::new(),
+        };
+        if !options.calm {
+            plan.choose_settings();
+            plan.choose_roles();
+            plan.choose_conditions();
+            plan.choose_partitions();
+            plan.choose_crashes();
+        }
+        plan
+    }
+
+    /// Switches a kind of fault on for one seed in `odds`.
+    fn with(&mut self, name: &str, odds: u32) -> bool {
+        let chosen = self.random.random_ratio(1, odds);
+        if chosen {
+            self.injected.insert(name.into());
+        }
+        chosen
+    }
+
+    fn millis(&mut self, least: u64, most: u64) -> Duration {
+        Duration::from_millis(self.random.random_range(least..=most))
+    }
+
+    fn moment(&mut self) -> Micros {
+        self.random.random_range(0..self.heal_at)
+    }
+
+    fn choose_settings(&mut self) {
+        self.heal_at = self.random.random_range(SECOND..3 * SECOND);
+        self.traffic.bursts = self.random.random_range(6..20);
+        self.traffic.burst_size = self.random.random_range(2..32);
+        self.traffic.clumped = true;
+
+        self.tuning.header_interval = self.millis(10, 60);
+        self.tuning.relay_delay = self.millis(1, 30);
+        self.tuning.step_in_delay = self.millis(50, 200);
+        self.tuning.fetch_delay = self.millis(40, 120);
+        self.tuning.view_timeout = self.millis(100, 400);
+        self.tuning.catch_up_delay = self.millis(200, 800);
+        self.tuning.retain = self.millis(1_000, 2_000);
+        self.rules.limits.checkpoint_interval = self.millis(100, 400);
+        self.rules.limits.snapshot_interval = self.millis(1_000, 1_500);
+        self.rules.limits.max_lifetime = self.millis(2_000, 4_000);
+        self.rules.limits.max_clock_skew = self.millis(10, 300);
+        if self.random.random_ratio(1, 4) {
+            self.rules.limits.max_window = self.random.random_range(2..32);
+        }
+        if self.with("overload", 10) {
+            self.tuning.max_in_flight = self.random.random_range(8..64);
+        }
+        let params = &mut self.rules.params;
+        if let Ok(gamma) = "0.8".parse()
+            && Params::max_faults(params.nodes, gamma) > 0
+            && self.random.random_ratio(1, 4)
+        {
+            (params.gamma, params.faults) = (gamma, Params::max_faults(params.nodes, gamma));
+        }
+    }
+
+    fn choose_roles(&mut self) {
+        let mut replicas: Vec<_> = (0..self.machines.len()).collect();
+        replicas.shuffle(&mut self.random);
+        if self.with("long-absence", 8) {
+            // Longer than anything is remembered or retained.
+            let away = self.random.random_range(10 * SECOND..14 * SECOND);
+            let (leaves, absent) = (self.moment(), replicas[replicas.len() - 1]);
+            self.heal_at = leaves + away + SECOND;
+            self.faults.push((leaves, Fault::Crash(vec![(absent, away)])));
+        }
+        for &replica in &replicas[..self.rules.params.faults] {
+            self.machines[replica].role = if self.with("twins", 6) {
+                let twin = Machine { role: Role::Twin, ..self.machines[replica].clone() };
+                self.machines.push(twin);
+                Role::Twin
+            } else if self.with("wipe", 7) {
+                let (at, away) = (self.moment(), self.random.random_range(MS..SECOND));
+                self.faults.push((at, Fault::Wipe(replica, away)));
+                Role::Wiped
+            } else if self.random.random_bool(0.5) {
+                let behaviour = Behaviour::ALL[self.random.random_range(0..Behaviour::ALL.len())];
+                self.injected.insert(format!("byzantine:{behaviour}"));
+                self.rules.testing = true;
+                Role::Byzantine(behaviour)
+            } else {
+                Role::Honest
+            };
+        }
+    }
+
+    fn choose_conditions(&mut self) {
+        self.weather = Weather::steady(self.random.random_range(MS / 5..20 * MS));
+        if self.with("delay", 3) {
+            self.weather.stall = self.random.random_range(0.001..0.05);
+        }
+        if self.with("loss", 3) {
+            self.weather.loss = self.random.random_range(0.0..0.55f64).powi(2);
+        }
+        if self.with("duplication", 4) {
+            self.weather.duplication = self.random.random_range(0.01..0.2);
+        }
+        if self.with("reordering", 3) {
+            self.weather.reordering = self.random.random_range(MS..60 * MS);
+        }
+        self.traffic.partial = self.with("partial-clients", 2);
+        self.traffic.shuffled = self.with("shuffling-clients", 2);
+        self.traffic.short_lived = self.with("short-lifetimes", 3);
+        self.traffic.repeated = self.with("repeating-clients", 2);
+
+        let skew = self.rules.limits.max_clock_skew.as_micros() as Micros;
+        let skew = if self.with("clock-skew", 2) { skew } else { 0 };
+        let sync = if self.with("slow-disks", 3) { 30 * MS } else { 2 * MS };
+        for machine in &mut self.machines {
+            machine.clock_ahead = self.random.random_range(0..=skew);
+            machine.sync = self.random.random_range(100..sync);
+            machine.service.fill_with(|| self.random.random_range(5..300));
+        }
+        if self.with("slow-stage", 3) {
+            let machine = self.random.random_range(0..self.machines.len());
+            let stage = self.random.random_range(0..StageId::ALL.len());
+            let slowest = if StageId::ALL[stage].is_blocking() { 200 * MS } else { 15 * MS };
+            self.machines[machine].service[stage] = self.random.random_range(MS..slowest);
+        }
+    }
+
+    fn choose_partitions(&mut self) {
+        let (nodes, machines) = (self.rules.params.nodes, self.machines.len());
+        // Twins differ most when each has a part of the cluster to itself.
+        if !self.with("partitions", if machines > nodes { 1 } else { 3 }) {
+            return;
+        }
+        for _ in 0..self.random.random_range(1..6) {
+            let cut_off = self.random.random_range(1..=nodes / 2);
+            let mut sides: Vec<_> = (0..nodes).map(|place| u8::from(place < cut_off)).collect();
+            sides.shuffle(&mut self.random);
+            for twin in &self.machines[nodes..] {
+                sides.push(1 - sides[twin.replica]);
+            }
+            let (at, noticed) = (self.moment(), self.random.random());
+            let until = at + self.random.random_range(10 * MS..3 * SECOND / 2);
+            self.faults.push((at, Fault::Partition(sides, noticed)));
+            self.faults.push((until, Fault::Partition(vec![0; machines], true)));
+        }
+    }
+
+    fn choose_crashes(&mut self) {
+        let (faults, machines) = (self.rules.params.faults, self.machines.len());
+        let many = self.random.random_range(faults + 1..machines);
+        let kinds = [("crash-one", 3, 1), ("crash-many", 5, many), ("crash-all", 5, machines)];
+        for (name, odds, victims) in kinds {
+            if !self.with(name, odds) {
+                continue;
+            }
+            for _ in 0..self.random.random_range(1..=if victims == 1 { 6 } else { 2 }) {
+                let mut all: Vec<_> = (0..machines).collect();
+                all.shuffle(&mut self.random);
+                let longest = if self.random.random() { 10 * MS } else { 600 * MS };
+                let away = |&victim| (victim, self.random.random_range(1..longest));
+                let victims = all[..victims].iter().map(away).collect();
+                let signers = [StageId::Observer, StageId::Primary, StageId::Consensus];
+                let fault = match signers.get(self.random.random_range(0..4usize)) {
+                    Some(&stage) => Fault::Ambush(stage, victims),
+                    None => Fault::Crash(victims),
+                };
+                let at = self.moment();
+                self.faults.push((at, fault));
+            }
+        }
+    }
+}

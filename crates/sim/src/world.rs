@@ -1,0 +1,223 @@
+//! The whole simulated world, and the queue of events that moves it.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use flashorder_replica::{Plugins, StageId};
+use flashorder_types::client::Submission;
+use flashorder_types::{
+    ClientId, Committee, Digest, MAX_REPLICAS, Member, Signer, SigningKey, Timestamp,
+};
+use rand::Rng;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::checks::Checks;
+use crate::host::Host;
+use crate::network::{Network, Weather};
+use crate::plan::{Fault, Plan, Role};
+use crate::report::{Checked, ensure};
+use crate::scheme::Counting;
+use crate::{Counts, Micros, Random, SECOND};
+
+/// The Unix time at which every run begins.
+pub(crate) const EPOCH: Micros = 1_800_000_000 * SECOND;
+
+/// A run that takes more events than this for each pair of processes is going round in circles.
+const EVENTS_PER_PAIR: u64 = 200_000;
+
+static KEYS: LazyLock<Vec<SigningKey>> = LazyLock::new(|| {
+    let key = |replica| SigningKey::from_bytes(&Digest::of("simulated key", &replica).0);
+    (0..MAX_REPLICAS).map(key).collect()
+});
+
+/// Something that happens in one life of one process.
+pub(crate) enum Local {
+    Step(StageId),
+    Alarm(StageId),
+    Synced,
+    Frame(usize, Bytes),
+    Submit(ClientId, Vec<Submission>),
+    Start,
+    Reload,
+}
+
+pub(crate) enum Event {
+    At { host: usize, life: u32, what: Local },
+    Fault(Fault),
+    Burst,
+}
+
+/// Events by time, and then in the order scheduled.
+#[derive(Default)]
+struct Agenda {
+    heap: BinaryHeap<Reverse<(Micros, u64, usize)>>,
+    slots: Vec<Option<Event>>,
+    free: Vec<usize>,
+    scheduled: u64,
+}
+
+impl Agenda {
+    fn push(&mut self, at: Micros, event: Event) {
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() - 1
+        });
+        self.slots[slot] = Some(event);
+        self.scheduled += 1;
+        self.heap.push(Reverse((at, self.scheduled, slot)));
+    }
+
+    fn pop_until(&mut self, end: Micros) -> Option<(Micros, Event)> {
+        self.heap.peek().filter(|next| next.0.0 <= end)?;
+        let Reverse((at, _, slot)) = self.heap.pop()?;
+        self.free.push(slot);
+        Some((at, self.slots[slot].take()?))
+    }
+}
+
+pub(crate) struct World {
+    pub(crate) plan: Plan,
+    pub(crate) random: Random,
+    pub(crate) now: Micros,
+    pub(crate) committee: Arc<Committee>,
+    pub(crate) scheme: Arc<Counting>,
+    pub(crate) hosts: Vec<Host>,
+    pub(crate) network: Network,
+    pub(crate) checks: Checks,
+    pub(crate) counts: Counts,
+    pub(crate) trace: u64,
+    agenda: Agenda,
+    #[cfg(test)]
+    pub(crate) planted: crate::planted::Planted,
+}
+
+impl World {
+    pub(crate) fn new(plan: Plan, plugins: &Plugins) -> Self {
+        let keys = &KEYS[..plan.rules.params.nodes];
+        let members = keys.iter().map(|key| Member::new(key.verifying_key(), "", "")).collect();
+        let scheme = Arc::new(Counting::default());
+        let committee = Committee::new(members, plan.rules.clone()).expect("plans are feasible");
+        let committee = Arc::new(committee.with_scheme(scheme.clone()));
+        let hosts = plan.machines.iter().map(|machine| {
+            let signer = Signer::new(keys[machine.replica].clone(), committee.clone());
+            let mut plugins = plugins.clone();
+            if let Role::Byzantine(behaviour) = machine.role {
+                behaviour.install(&mut plugins);
+            }
+            let signer = signer.expect("the key is a member's");
+            Host::new(machine.clone(), signer, plan.tuning.clone(), plugins)
+        });
+        Self {
+            hosts: hosts.collect(),
+            random: plan.random.clone(),
+            now: 0,
+            network: Network::new(plan.weather, plan.machines.len()),
+            checks: Checks::new(plan.machines.len()),
+            counts: Counts::default(),
+            trace: 0,
+            agenda: Agenda::default(),
+            #[cfg(test)]
+            planted: Default::default(),
+            committee,
+            scheme,
+            plan,
+        }
+    }
+
+    /// What `host`'s clock says.
+    pub(crate) fn clock(&self, host: usize) -> Timestamp {
+        Timestamp(EPOCH + self.now + self.hosts[host].machine.clock_ahead)
+    }
+
+    pub(crate) fn schedule(&mut self, at: Micros, event: Event) {
+        self.agenda.push(at, event);
+    }
+
+    /// Schedules something that is cancelled if `host` crashes first.
+    pub(crate) fn schedule_at(&mut self, host: usize, at: Micros, what: Local) {
+        self.schedule(at, Event::At { host, life: self.hosts[host].life, what });
+    }
+
+    pub(crate) fn record(&mut self, bytes: &[u8]) {
+        self.trace = xxh3_64_with_seed(bytes, self.trace);
+    }
+
+    pub(crate) fn run_until(&mut self, end: Micros) -> Checked {
+        let budget = EVENTS_PER_PAIR * (self.hosts.len() as u64).pow(2);
+        while let Some((at, event)) = self.agenda.pop_until(end) {
+            self.now = at;
+            self.counts.events += 1;
+            ensure!(self.counts.events < budget, Progress, "still busy after {budget} events");
+            match event {
+                Event::At { host, life, what } if life == self.hosts[host].life => {
+                    self.record([at, host as u64].map(u64::to_le_bytes).as_flattened());
+                    self.happen(host, what)?;
+                }
+                Event::At { .. } => {}
+                Event::Fault(fault) => self.inject(fault),
+                Event::Burst => self.burst(),
+            }
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    pub(crate) fn inject(&mut self, fault: Fault) {
+        match fault {
+            Fault::Crash(victims) => {
+                for (host, away) in victims {
+                    if self.hosts[host].is_up() {
+                        self.crash(host, away);
+                    }
+                }
+            }
+            Fault::Ambush(stage, victims) => {
+                let first = victims[0].0;
+                self.hosts[first].ambush = Some((stage, victims));
+            }
+            Fault::Wipe(host, away) => {
+                self.crash(host, away);
+                self.hosts[host].disk = Default::default();
+                self.hosts[host].tuning.rejoin = true;
+            }
+            Fault::Partition(sides, noticed) => {
+                self.network.sides = sides;
+                if noticed {
+                    self.report_links();
+                }
+            }
+        }
+    }
+
+    fn crash(&mut self, host: usize, away: Micros) {
+        self.counts.crashes += 1;
+        self.stop(host);
+        self.schedule_at(host, self.now + away, Local::Start);
+    }
+
+    /// Kills a process. Any prefix of its unsynced writes may have reached the disk.
+    pub(crate) fn stop(&mut self, host: usize) {
+        let queued = self.hosts[host].queue.len();
+        let kept = if self.random.random() { 0 } else { self.random.random_range(0..=queued) };
+        self.counts.lost_writes += (queued - kept) as u64;
+        self.hosts[host].kill(kept);
+        self.checks.forget_process(host);
+        self.report_links();
+    }
+
+    /// Ends every fault but the lying.
+    pub(crate) fn heal(&mut self) -> Checked {
+        self.network.weather = Weather::steady(self.network.weather.delay);
+        self.network.sides.fill(0);
+        for host in 0..self.hosts.len() {
+            self.hosts[host].ambush = None;
+            let machine = &mut self.hosts[host].machine;
+            machine.service = machine.service.map(|longest| longest.min(300));
+            self.start(host)?;
+        }
+        self.report_links();
+        Ok(())
+    }
+}
