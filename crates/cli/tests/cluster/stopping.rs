@@ -3,23 +3,11 @@
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
 use flashorder_testbed::Signal;
 use flashorder_types::ReplicaId;
-use tokio::time::{interval, timeout};
 
-use crate::support::{PATIENCE, bodies, commit, common_log, launch_without_relays, transactions};
-
-async fn until(mut condition: impl FnMut() -> bool) {
-    let mut ticks = interval(Duration::from_millis(10));
-    let wait = async {
-        while !condition() {
-            ticks.tick().await;
-        }
-    };
-    timeout(PATIENCE, wait).await.expect("the condition never held");
-}
+use crate::support::{bodies, commit, common_log, launch_without_relays, transactions, until};
 
 #[tokio::test]
 async fn replicas_stop_cleanly_on_either_signal_and_resume_with_their_log() {

@@ -7,7 +7,7 @@ use flashorder_execution::smallbank::{Mix, Workload};
 use flashorder_ordering::Params;
 use flashorder_testbed::{Cluster, Options};
 use flashorder_types::{Component, Entry, Rules, Transaction};
-use tokio::time::timeout;
+use tokio::time::{interval, timeout};
 
 /// Only a broken cluster makes a test wait this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(50);
@@ -89,4 +89,14 @@ pub(crate) async fn common_log(cluster: &mut Cluster, length: usize) -> Vec<Entr
 
 pub(crate) fn bodies(log: &[Entry]) -> Vec<Transaction> {
     log.iter().map(|entry| entry.transaction.clone()).collect()
+}
+
+pub(crate) async fn until(mut condition: impl FnMut() -> bool) {
+    let mut ticks = interval(Duration::from_millis(10));
+    let wait = async {
+        while !condition() {
+            ticks.tick().await;
+        }
+    };
+    timeout(PATIENCE, wait).await.expect("the condition never held");
 }
