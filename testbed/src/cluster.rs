@@ -1,5 +1,6 @@
 //! A committee of child processes.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::agreement::{Comparison, compare};
 use crate::directory::Directory;
 use crate::process::Process;
-use crate::{Death, Error, Options, Signal, ports};
+use crate::{Death, Error, Liar, Options, Signal, ports};
 
 const POLL: Duration = Duration::from_millis(25);
 const START_TIME: Duration = Duration::from_secs(30);
@@ -33,16 +34,18 @@ pub struct Cluster {
     binary: PathBuf,
     layout: Layout,
     committee: Committee,
+    liars: Vec<Liar>,
     deaths: Vec<Death>,
     peak_rss: u64,
 }
 
 impl Cluster {
     /// Writes the files of a new committee on free ports, and starts nothing. Of the options it
-    /// uses `binary`, `rules`, `fsync`, `tuning` and `out`.
+    /// uses `binary`, `rules`, `byzantine`, `fsync`, `tuning` and `out`.
     pub fn create(options: &Options) -> Result<Self, Error> {
         options.check()?;
         let mut plan = Plan::new(options.rules.clone(), ports::free(options.rules.params.nodes)?);
+        plan.rules.testing |= !options.byzantine.is_empty();
         plan.fsync = options.fsync;
         plan.tuning = options.tuning.clone();
         let directory = Directory::new(options.out.as_deref())?;
@@ -55,6 +58,7 @@ impl Cluster {
             binary: options.binary.clone(),
             layout,
             committee,
+            liars: options.byzantine.clone(),
             deaths: Vec::new(),
             peak_rss: 0,
         })
@@ -104,12 +108,22 @@ impl Cluster {
 
     /// Starts a replica that is not running, on whatever it has stored.
     pub fn start(&mut self, replica: ReplicaId) -> Result<(), Error> {
+        self.start_with(replica, &[])
+    }
+
+    /// Like [`start`](Self::start), with more flags for `flashorder node`, such as `--rejoin`.
+    pub fn start_with(&mut self, replica: ReplicaId, flags: &[&str]) -> Result<(), Error> {
         if self.pid(replica).is_some() {
             return Err(Error::Usage(format!("replica {replica} is already running")));
         }
         self.kill(replica);
         let config = &self.layout.nodes[replica.index()].config;
-        let process = Process::spawn(replica, &self.binary, config, self.log_path(replica))?;
+        let mut flags = flags.to_vec();
+        if let Some(liar) = self.liars.iter().find(|liar| liar.replica == replica) {
+            flags.extend(["--byzantine", liar.behaviour.name()]);
+        }
+        let process =
+            Process::spawn(replica, &self.binary, config, &flags, self.log_path(replica))?;
         self.processes[replica.index()] = Some(process);
         Ok(())
     }
@@ -147,6 +161,20 @@ impl Cluster {
         self.committee.replicas().filter(|&replica| self.pid(replica).is_some()).collect()
     }
 
+    /// Those of [`running`](Self::running) that are not Byzantine.
+    pub fn honest(&mut self) -> Vec<ReplicaId> {
+        let mut running = self.running();
+        running.retain(|replica| self.liars.iter().all(|liar| liar.replica != *replica));
+        running
+    }
+
+    /// The replicas against which some running honest replica holds proof of equivocation.
+    pub async fn equivocators(&mut self) -> Result<Vec<ReplicaId>, Error> {
+        let statuses = self.survey(Self::honest, &mut Vec::new()).await?;
+        let found: BTreeSet<_> = statuses.into_iter().flat_map(|it| it.equivocators).collect();
+        Ok(found.into_iter().collect())
+    }
+
     /// Every time so far that a replica ended by itself, or failed to stop cleanly.
     pub fn deaths(&mut self) -> Vec<Death> {
         let mut deaths = self.deaths.clone();
@@ -174,7 +202,7 @@ impl Cluster {
 
     /// The state of every running replica, in order.
     pub async fn statuses(&mut self) -> Result<Vec<Status>, Error> {
-        self.survey(&mut Vec::new()).await
+        self.survey(Self::running, &mut Vec::new()).await
     }
 
     /// Waits until every running replica answers and is connected to all the others that run. Fails
@@ -184,7 +212,7 @@ impl Cluster {
         let (deadline, mut connections) = (Instant::now() + patience, Vec::new());
         loop {
             self.check_alive()?;
-            let survey = self.survey(&mut connections).await;
+            let survey = self.survey(Self::running, &mut connections).await;
             self.check_alive()?;
             let problem = match survey {
                 Err(error) => error.to_string(),
@@ -202,8 +230,8 @@ impl Cluster {
         }
     }
 
-    /// Waits, for about `patience`, until all running replicas have logs of one length, at least
-    /// `entries`. Gives that log's summary if their log and state digests are equal.
+    /// Waits, for about `patience`, until all running honest replicas have logs of one length, at
+    /// least `entries`. Gives that log's summary if their log and state digests are equal.
     pub async fn wait_agreement(
         &mut self,
         entries: u64,
@@ -211,13 +239,16 @@ impl Cluster {
     ) -> Result<Executed, Error> {
         let (start, mut connections) = (Instant::now(), Vec::new());
         loop {
-            let problem =
-                match self.survey(&mut connections).await.map(|all| compare(&all, entries)) {
-                    Ok(Comparison::Agreed(executed)) => return Ok(executed),
-                    Ok(Comparison::Diverged(why)) => return Err(Error::Disagreement(why)),
-                    Ok(Comparison::Uneven(why)) => why,
-                    Err(error) => error.to_string(),
-                };
+            let problem = match self
+                .survey(Self::honest, &mut connections)
+                .await
+                .map(|all| compare(&all, entries))
+            {
+                Ok(Comparison::Agreed(executed)) => return Ok(executed),
+                Ok(Comparison::Diverged(why)) => return Err(Error::Disagreement(why)),
+                Ok(Comparison::Uneven(why)) => why,
+                Err(error) => error.to_string(),
+            };
             if start.elapsed() >= patience {
                 return Err(Error::Disagreement(problem));
             }
@@ -247,14 +278,15 @@ impl Cluster {
         death.map_or(Ok(()), |death| Err(Error::Died(death)))
     }
 
-    /// Asks all running replicas at once, over `connections` where it can, and leaves there the
+    /// Asks the chosen replicas at once, over `connections` where it can, and leaves there the
     /// ones that still work. Gives up early if a replica ends, since it will never answer.
     async fn survey(
         &mut self,
+        choose: fn(&mut Self) -> Vec<ReplicaId>,
         connections: &mut Vec<Option<Connection>>,
     ) -> Result<Vec<Status>, Error> {
         connections.resize_with(self.committee.size(), || None);
-        let (asked, mut questions) = (self.running(), JoinSet::new());
+        let (asked, mut questions) = (choose(self), JoinSet::new());
         for &replica in &asked {
             let (known, committee) = (connections[replica.index()].take(), self.committee.clone());
             questions.spawn(async move {

@@ -1,13 +1,41 @@
 //! What to run.
 
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 use flashorder_client::{Rate, load};
 use flashorder_config::ConfigError;
-use flashorder_types::{CommitteeError, MAX_REPLICAS, Rules, Tuning};
+use flashorder_faults::Behaviour;
+use flashorder_types::{CommitteeError, MAX_REPLICAS, ReplicaId, Rules, Tuning};
+use serde::{Serialize, Serializer};
 
 use crate::Error;
+
+/// A replica that breaks the protocol on purpose. It parses from text such as `4:silent`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Liar {
+    /// Which replica.
+    pub replica: ReplicaId,
+    /// What it does.
+    #[serde(serialize_with = "by_name")]
+    pub behaviour: Behaviour,
+}
+
+fn by_name<S: Serializer>(behaviour: &Behaviour, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(behaviour)
+}
+
+impl FromStr for Liar {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const FORM: &str = "give a replica's number and a behaviour, such as 4:silent";
+        let (replica, name) = text.split_once(':').ok_or(FORM)?;
+        let replica = ReplicaId(replica.trim().parse().map_err(|_| FORM)?);
+        Ok(Self { replica, behaviour: name.trim().parse().map_err(|error| format!("{error}"))? })
+    }
+}
 
 /// What to run.
 #[derive(Clone, Debug)]
@@ -22,8 +50,10 @@ pub struct Options {
     /// How fast to send. The default is 20,000 tx/s for up to five replicas. Beyond that it falls
     /// with the square of their number, as the work per transaction grows, down to 100 tx/s.
     pub rate: Rate,
-    /// How many replicas to kill a third of the way in, the leader first. One must remain.
+    /// How many honest replicas to kill a third of the way in, the leader first. One must remain.
     pub crash: usize,
+    /// The replicas that lie. With any, the committee is written with `allow_byzantine = true`.
+    pub byzantine: Vec<Liar>,
     /// Whether replicas wait for the disk before they send what they signed. The default is true.
     pub fsync: bool,
     /// Where to keep `report.json`, and under `cluster/` the configs, stores and logs. Without it
@@ -46,6 +76,7 @@ impl Options {
             duration: Duration::from_secs(10),
             rate: Rate::PerSecond(hundreds * 100),
             crash: 0,
+            byzantine: Vec::new(),
             fsync: true,
             out: None,
             seed: 0,
@@ -73,6 +104,31 @@ impl Options {
                 self.crash, self.rules.params.faults
             )));
         }
+        self.check_liars()?;
         Ok(self.load().check(&self.rules.limits)?)
+    }
+
+    fn check_liars(&self) -> Result<(), Error> {
+        let (nodes, liars) = (self.rules.params.nodes, self.byzantine.len());
+        for (place, Liar { replica, .. }) in self.byzantine.iter().enumerate() {
+            if replica.index() >= nodes {
+                return Err(Error::Usage(format!(
+                    "there is no replica {replica} to make Byzantine; they are numbered 0 to {}",
+                    nodes - 1
+                )));
+            }
+            if self.byzantine[..place].iter().any(|earlier| earlier.replica == *replica) {
+                let problem = format!("replica {replica} is made Byzantine twice; name it once");
+                return Err(Error::Usage(problem));
+            }
+        }
+        if liars + self.crash >= nodes {
+            return Err(Error::Usage(format!(
+                "with {liars} Byzantine and {} killed, none of the {nodes} replicas is left to \
+                 check; this committee tolerates {}",
+                self.crash, self.rules.params.faults
+            )));
+        }
+        Ok(())
     }
 }

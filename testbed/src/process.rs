@@ -71,6 +71,7 @@ impl Process {
         replica: ReplicaId,
         binary: &Path,
         config: &Path,
+        flags: &[&str],
         log: PathBuf,
     ) -> Result<Self, Error> {
         let open = || {
@@ -82,6 +83,7 @@ impl Process {
             .args(["node", "--config"])
             .arg(config)
             .arg("--exit-with-stdin")
+            .args(flags)
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(file)

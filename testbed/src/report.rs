@@ -7,7 +7,7 @@ use flashorder_client::load;
 use flashorder_types::ReplicaId;
 use serde::Serialize;
 
-use crate::Death;
+use crate::{Death, Liar};
 
 /// The part of a run that is under way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,8 +82,8 @@ pub struct Report {
     /// What the client measured. In JSON these fields are at the top level.
     #[serde(flatten)]
     pub load: load::Report,
-    /// Whether all running replicas ended with the same log and state, holding at least as many
-    /// entries as were confirmed.
+    /// Whether all running honest replicas ended with the same log and state, holding at least as
+    /// many entries as were confirmed.
     pub agreement: bool,
     /// Why not, if not.
     pub disagreement: Option<String>,
@@ -97,6 +97,10 @@ pub struct Report {
     pub peak_rss_mb: f64,
     /// The replicas that the testbed killed.
     pub crashes: Vec<Crash>,
+    /// The replicas that were made to lie.
+    pub byzantine: Vec<Liar>,
+    /// The replicas against which an honest one holds proof of equivocation.
+    pub equivocators: Vec<ReplicaId>,
     /// The replicas that died by themselves.
     pub deaths: Vec<Death>,
     /// What a reader of these figures should know.
@@ -104,7 +108,8 @@ pub struct Report {
 }
 
 impl Report {
-    /// Why the run failed, if it did: a replica died, the replicas disagree, or nothing committed.
+    /// Why the run failed, if it did: a replica died, the honest ones disagree, one of them
+    /// equivocated, or nothing committed.
     pub fn failure(&self) -> Option<String> {
         let load::Report { committed, submitted, rejected, expired, pending, .. } = self.load;
         let silence = (committed == 0).then(|| {
@@ -114,7 +119,11 @@ impl Report {
             )
         });
         let deaths = self.deaths.iter().map(Death::to_string);
-        let reasons: Vec<_> = deaths.chain(self.disagreement.clone()).chain(silence).collect();
+        let is_honest = |id: &&ReplicaId| self.byzantine.iter().all(|liar| liar.replica != **id);
+        let accused = self.equivocators.iter().filter(is_honest);
+        let accused = accused.map(|replica| format!("honest replica {replica} equivocated"));
+        let reasons: Vec<_> =
+            deaths.chain(accused).chain(self.disagreement.clone()).chain(silence).collect();
         (!reasons.is_empty()).then(|| reasons.join("\n"))
     }
 }

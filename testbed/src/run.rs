@@ -16,6 +16,7 @@ use crate::{Cluster, Crash, Error, Options, Phase, Progress, Report};
 /// Long enough for what an overloaded cluster still holds to commit or expire.
 const AGREEMENT_TIME: Duration = Duration::from_secs(20);
 const AGREEMENT_TIME_WHEN_CANCELLED: Duration = Duration::from_secs(2);
+const EVIDENCE_TIME: Duration = Duration::from_secs(5);
 const LEADER_TIME: Duration = Duration::from_secs(1);
 
 /// Starts a cluster, loads it, checks that the replicas agree, and stops it.
@@ -71,8 +72,15 @@ pub async fn run(
         None => cluster.wait_agreement(load.committed, AGREEMENT_TIME_WHEN_CANCELLED).await,
     };
 
+    let equivocators = timeout(EVIDENCE_TIME, cluster.equivocators()).await;
+    let equivocators = equivocators.ok().and_then(Result::ok);
+
     progress(Progress { phase: Phase::Stopping, ..latest });
     let stubborn = cluster.stop().await;
+    let mut warnings = warnings(&options, &cluster, &load, crashes.len(), &stubborn);
+    if equivocators.is_none() {
+        warnings.push("not every replica said whether it had seen equivocation".into());
+    }
     let executed = agreed.as_ref().ok();
     let report = Report {
         nodes: committee.size(),
@@ -88,7 +96,9 @@ pub async fn run(
         state_digest: executed.map(|executed| executed.state_digest.to_string()),
         peak_rss_mb: cluster.peak_rss() as f64 / 1e6,
         deaths: cluster.deaths(),
-        warnings: warnings(&options, &cluster, &load, crashes.len(), &stubborn),
+        byzantine: options.byzantine.clone(),
+        equivocators: equivocators.unwrap_or_default(),
+        warnings,
         crashes,
         load,
     };
@@ -108,7 +118,7 @@ async fn inject_faults(
     let start = Instant::now();
     if options.crash > 0 {
         sleep(options.duration / 3).await;
-        let mut victims = cluster.running();
+        let mut victims = cluster.honest();
         let leader = timeout(LEADER_TIME, leader(cluster, &victims)).await.ok().flatten();
         victims.sort_by_key(|&replica| Some(replica) != leader);
         for &replica in victims.iter().take(options.crash) {
@@ -149,6 +159,13 @@ fn warnings(
     if crashed > faults {
         warnings.push(format!(
             "killed {crashed} replicas where the committee tolerates {faults}, so it had to stall"
+        ));
+    }
+    let liars = options.byzantine.len();
+    if liars > 0 && liars + crashed > faults {
+        warnings.push(format!(
+            "{} replicas were faulty where the committee tolerates {faults}, so nothing is promised",
+            liars + crashed
         ));
     }
     if crashed < options.crash {

@@ -23,6 +23,8 @@ struct CommitteeFile {
     delta: Option<Delta>,
     lambda: Option<Fraction>,
     tau: Option<usize>,
+    #[serde(default)]
+    allow_byzantine: bool,
     engine: ComponentTable,
     application: ComponentTable,
     #[serde(default)]
@@ -65,6 +67,7 @@ pub fn load_committee(path: &Path) -> Result<Committee, ConfigError> {
     let application = component(&text, "application", file.application)?;
     let mut rules = Rules::new(params, engine, application);
     rules.limits = file.limits;
+    rules.testing = file.allow_byzantine;
 
     let committee = Committee::new(members(&text, file.replica)?, rules);
     Ok(committee.map_err(|error| text.key_error(&blamed_key(&error), error))?)

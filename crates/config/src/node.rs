@@ -104,6 +104,12 @@ pub fn load_node(path: &Path) -> Result<NodeConfig, ConfigError> {
             ));
         }
     }
+    if signer.committee().rules().testing {
+        warnings.push(format!(
+            "{} has allow_byzantine = true, which is only for test clusters",
+            committee_file.display()
+        ));
+    }
     let (fsync, tuning) = (file.fsync.unwrap_or(true), file.tuning);
     Ok(NodeConfig {
         signer,

@@ -16,6 +16,10 @@ pub(crate) fn committee(committee: &Committee) -> Result<String, ConfigError> {
     usual.gamma = *gamma;
     let tau = rules.params.tau();
     let unless_set = if tau == usual.tau() { "# " } else { "" };
+    let testing = match rules.testing {
+        true => "# For tests only: replicas may be started as liars.\nallow_byzantine = true\n",
+        false => "",
+    };
     let mut text = format!(
         r#"# A FlashOrder committee. It is public, and every replica and client needs a copy.
 # All but the addresses is under every signature: changing it makes a different committee.
@@ -31,7 +35,7 @@ delta = "{delta}"
 lambda = "{lambda}"
 # τ: the evidence threshold. Left out, it follows from n, f and γ.
 {unless_set}tau = {tau}
-
+{testing}
 # The rule that orders each window.
 [engine]
 {engine}

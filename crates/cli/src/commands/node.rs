@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use flashorder_faults::Behaviour;
 use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
@@ -25,14 +26,35 @@ pub(crate) struct Args {
     /// Also stop when standard input closes, so as not to outlive a parent process
     #[arg(long)]
     exit_with_stdin: bool,
+
+    /// Return to the committee after losing the data directory, without signing anything twice
+    #[arg(long)]
+    rejoin: bool,
+
+    /// Break the protocol in this way. Only in a committee with allow_byzantine = true
+    #[arg(long, value_name = "NAME", hide = true)]
+    byzantine: Option<Behaviour>,
 }
 
-pub(crate) fn run(args: Args, plugins: Plugins) -> Outcome {
+pub(crate) fn run(args: Args, mut plugins: Plugins) -> Outcome {
     let mut config = flashorder_config::load_node(&args.config)?;
     plugins
         .check(config.signer.committee().rules())
         .map_err(|cause| Failure::usage(format!("{}: {cause}", config.committee_file.display())))?;
     config.fsync &= !args.no_fsync;
+    config.tuning.rejoin |= args.rejoin;
+    if let Some(behaviour) = args.byzantine {
+        if !config.signer.committee().rules().testing {
+            return Err(Failure::usage(format!(
+                "--byzantine is only for test clusters, and {} does not have allow_byzantine = \
+                 true; leave the flag out, or use `flashorder testbed --byzantine`",
+                config.committee_file.display()
+            )));
+        }
+        behaviour.install(&mut plugins);
+        let what = behaviour.description();
+        config.warnings.push(format!("this replica is Byzantine ({behaviour}): it {what}"));
+    }
     logging::start(LevelFilter::INFO)?;
     let unsynced = (!config.fsync).then_some(NO_FSYNC_WARNING);
     for warning in config.warnings.iter().map(String::as_str).chain(unsynced) {

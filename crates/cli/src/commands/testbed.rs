@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use flashorder_testbed::{Options, Phase, Progress, Report};
+use flashorder_testbed::{Behaviour, Liar, Options, Phase, Progress, Report};
 use indicatif::HumanCount;
 use tokio::runtime::Runtime;
 use tracing::level_filters::LevelFilter;
@@ -20,9 +20,12 @@ pub(crate) struct Args {
     #[command(flatten)]
     traffic: Traffic,
 
-    /// Kill K replicas a third of the way in, the leader first
+    /// Kill K honest replicas a third of the way in, the leader first
     #[arg(long, value_name = "K", default_value_t = 0)]
     crash: usize,
+
+    #[arg(long, value_name = "K:NAME", help = BYZANTINE, long_help = behaviours())]
+    byzantine: Vec<Liar>,
 
     /// Do not wait for the disk. Only for comparison with systems that keep nothing
     #[arg(long)]
@@ -36,6 +39,13 @@ pub(crate) struct Args {
     committee: NewCommittee,
 }
 
+const BYZANTINE: &str = "Make replica number K lie in the named way, such as 4:silent. Repeatable";
+
+fn behaviours() -> String {
+    let line = |it: Behaviour| format!("\n  {it:<22} {}", it.description());
+    format!("{BYZANTINE}\n{}", Behaviour::ALL.map(line).concat())
+}
+
 impl Args {
     fn options(self, plugins: &Plugins) -> Result<Options, Failure> {
         let binary = std::env::current_exe().map_err(|cause| {
@@ -46,6 +56,7 @@ impl Args {
         options.rate = self.traffic.rate.unwrap_or(options.rate);
         options.seed = self.traffic.seed;
         options.crash = self.crash;
+        options.byzantine = self.byzantine;
         options.fsync = !self.no_fsync;
         options.out = self.out;
         Ok(options)
@@ -96,6 +107,14 @@ fn table(options: &Options, report: &Report) -> String {
     for crash in &report.crashes {
         let role = if crash.leader { ", the leader," } else { "" };
         table += &row("killed", format!("replica {}{role} at {:.1} s", crash.replica, crash.at_s));
+    }
+    for Liar { replica, behaviour } in &report.byzantine {
+        table += &row("byzantine", format!("replica {replica}: {behaviour}"));
+    }
+    if !report.byzantine.is_empty() || !report.equivocators.is_empty() {
+        let found = report.equivocators.iter().map(|replica| format!("replica {replica}"));
+        let found = found.reduce(|a, b| a + ", " + &b);
+        table += &row("equivocators", found.as_deref().unwrap_or("none found"));
     }
     let agreement = match report.entries.filter(|_| report.agreement) {
         Some(entries) => {

@@ -1,6 +1,8 @@
 //! Real replica processes, driven over QUIC.
 
+mod byzantine;
 mod engines;
 mod ordering;
+mod recovery;
 mod stopping;
 mod support;
