@@ -10,9 +10,10 @@ use flashorder_types::{ReplicaId, TxId};
 use rand::Rng;
 
 use crate::Micros;
-use crate::host::{Actor, Queued};
+use crate::host::Actor;
 use crate::plan::Fault;
 use crate::report::{Checked, ensure};
+use crate::storage::Step;
 use crate::world::{self, Local, World};
 
 impl World {
@@ -33,10 +34,9 @@ impl World {
                     self.attend(host, stage);
                 }
             }
-            Local::Synced => {
-                let covered = self.hosts[host].syncing;
-                let released = self.hosts[host].persist(covered);
-                self.sync(host);
+            Local::Committed => {
+                let released = self.hosts[host].storage.end_commit();
+                self.commit(host);
                 self.perform(host, released)?;
             }
             Local::Frame(from, frame) => {
@@ -63,10 +63,11 @@ impl World {
         self.planted.before_start(&mut self.hosts[host]);
         let now = self.clock(host);
         let it = &mut self.hosts[host];
-        let replica = match Replica::recover(&it.signer, &it.tuning, &it.plugins, &it.disk, now) {
-            Ok(replica) => replica,
-            Err(why) => return self.halt(host, &format!("it cannot start: {why}")),
-        };
+        let replica =
+            match Replica::recover(&it.signer, &it.tuning, &it.plugins, &it.storage.disk, now) {
+                Ok(replica) => replica,
+                Err(why) => return self.halt(host, &format!("it cannot start: {why}")),
+            };
         let actor =
             |stage| Actor { stage, mailbox: VecDeque::new(), busy: false, alarm: Micros::MAX };
         it.actors = replica.stages.into_iter().map(actor).collect();
@@ -197,21 +198,19 @@ impl World {
         if self.hosts[host].is_honest() {
             writes.iter().try_for_each(|write| self.checks.on_write(host, write))?;
         }
+        self.counts.writes += writes.len() as u64;
         if !writes.is_empty() || !durable.is_empty() {
-            self.hosts[host].queue.push_back(Queued { writes, then: durable, sightings });
-            self.sync(host);
+            self.hosts[host].storage.queue(Step { writes, sightings }, durable);
+            self.commit(host);
         }
         self.perform(host, immediate)
     }
 
-    /// Starts a sync of all that is queued, unless one is under way.
-    fn sync(&mut self, host: usize) {
+    fn commit(&mut self, host: usize) {
         let it = &mut self.hosts[host];
-        if it.syncing == 0 && !it.queue.is_empty() {
-            it.syncing = it.queue.len();
-            self.counts.syncs += 1;
+        if it.storage.begin_commit() {
             let takes = self.random.random_range(it.machine.sync / 2..=it.machine.sync);
-            self.schedule_at(host, self.now + takes, Local::Synced);
+            self.schedule_at(host, self.now + takes, Local::Committed);
         }
     }
 
@@ -227,7 +226,7 @@ impl World {
         match route {
             Route::Stage(input) => self.post(host, input),
             Route::Driver(Event::Serve(peer, fetch)) => {
-                match serve(&self.hosts[host].disk, peer, fetch) {
+                match serve(&self.hosts[host].storage.disk, peer, fetch) {
                     Ok(packets) => packets.into_iter().try_for_each(|it| self.send(host, it))?,
                     Err(why) => ensure!(!honest, Health, "replica {host} cannot serve: {why}"),
                 }

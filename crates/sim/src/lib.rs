@@ -24,6 +24,7 @@ mod plan;
 mod planted;
 mod report;
 mod scheme;
+mod storage;
 mod world;
 
 use flashorder_replica::{Plugins, SetupError};

@@ -5,6 +5,7 @@ use std::panic::{self, AssertUnwindSafe};
 use flashorder_replica::{read_log, wiring};
 use flashorder_types::ClientId;
 use flashorder_types::client::Reply;
+use rand::seq::SliceRandom;
 
 use crate::checks::fairness;
 use crate::plan::Role;
@@ -17,6 +18,8 @@ use crate::{Check, MS, Micros, Run, SECOND};
 const PATIENCE: Micros = 120 * SECOND;
 /// How long nothing must be signed or written.
 const SILENCE: Micros = 2 * SECOND;
+/// The transactions, one after another, that carry a cluster past a rejoined replica's fences.
+const WARM_UP: usize = 4;
 
 impl World {
     pub(crate) fn run(mut self) -> Run {
@@ -55,6 +58,8 @@ impl World {
         self.run_until(self.plan.heal_at)?;
         self.heal()?;
         self.require_progress()?;
+        self.stop_liars();
+        self.require_full_strength()?;
         self.require_quiet()?;
         self.audit()
     }
@@ -63,9 +68,10 @@ impl World {
         (0..self.hosts.len()).filter(|&host| self.hosts[host].is_honest()).collect()
     }
 
-    /// A new transaction must be confirmed by every honest replica, while the liars go on lying.
+    /// A new transaction must be confirmed by every honest replica that is up.
     fn require_progress(&mut self) -> Checked {
-        let (honest, deadline) = (self.honest(), self.now + PATIENCE);
+        let (mut honest, deadline) = (self.honest(), self.now + PATIENCE);
+        honest.retain(|&host| self.hosts[host].is_up());
         let mut probes = Vec::new();
         for tick in 0.. {
             if tick % 10 == 0 {
@@ -88,21 +94,43 @@ impl World {
         Ok(())
     }
 
-    /// With the liars gone, since they can always make work, the cluster must come to rest. It has
-    /// until everything has expired, because a block may be needed to say so.
-    fn require_quiet(&mut self) -> Checked {
+    /// Liars can always make work, so the cluster need not rest while they run.
+    fn stop_liars(&mut self) {
         for host in 0..self.hosts.len() {
             if !self.hosts[host].is_honest() {
                 self.stop(host);
             }
         }
+    }
+
+    /// A replica that lost its disk or was long away must come to count again. So after some traffic
+    /// f others are stopped, and no quorum can do without it.
+    fn require_full_strength(&mut self) -> Checked {
+        if self.plan.returning.is_empty() {
+            return Ok(());
+        }
+        (0..WARM_UP).try_for_each(|_| self.require_progress())?;
+        let mut others = self.honest();
+        let spare = others.len() - self.committee.quorum();
+        others.retain(|host| !self.plan.returning.contains(host));
+        others.shuffle(&mut self.random);
+        others.truncate(spare);
+        others.iter().for_each(|&host| self.stop(host));
+        self.require_progress()?;
+        others.iter().try_for_each(|&host| self.start(host))?;
+        self.require_progress()
+    }
+
+    /// The cluster must come to rest. It has until everything has expired, because a block may be
+    /// needed to say so.
+    fn require_quiet(&mut self) -> Checked {
         let last_expiry = self.checks.clients.last_expiry().0.saturating_sub(EPOCH);
         self.run_until(self.now.max(last_expiry))?;
         let deadline = self.now + PATIENCE;
         loop {
-            let before = (self.scheme.signed(), self.counts.syncs);
+            let before = (self.scheme.signed(), self.counts.writes);
             self.run_until(self.now + SILENCE)?;
-            let quiet = before == (self.scheme.signed(), self.counts.syncs);
+            let quiet = before == (self.scheme.signed(), self.counts.writes);
             self.ask_statuses()?;
             let settled = self.checks.clients.all_answered().and_then(|()| self.all_level());
             if quiet && settled.is_ok() {
@@ -152,18 +180,18 @@ impl World {
         }
         self.checks.clients.audit(&self.checks.log)?;
         let truthful = self.hosts.iter().filter(|host| matches!(host.machine.role, Role::Honest));
-        let received: Vec<_> = truthful.map(|host| &host.received[..]).collect();
+        let received: Vec<_> = truthful.map(|host| host.storage.received()).collect();
         (self.counts.fair_pairs, self.counts.excused_pairs) =
             fairness::audit(&self.plan.rules, &received, &self.checks.log, &self.checks.evidence)?;
         Ok(())
     }
 
-    /// What a client can read back must run without a gap to the end of the log.
+    /// What a client can read back must be the log, to its end. Pruning and snapshots leave gaps.
     fn audit_store(&self, host: usize) -> Checked {
         let mut next = 0;
         loop {
-            match read_log(&self.hosts[host].disk, next, usize::MAX) {
-                Ok(Reply::Pruned { oldest }) if next == 0 => next = oldest,
+            match read_log(&self.hosts[host].storage.disk, next, usize::MAX) {
+                Ok(Reply::Pruned { oldest }) if oldest > next => next = oldest,
                 Ok(Reply::Entries(entries)) if entries.is_empty() => break,
                 Ok(Reply::Entries(entries)) => {
                     for entry in entries {

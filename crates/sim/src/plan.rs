@@ -72,6 +72,8 @@ pub(crate) struct Plan {
     pub(crate) weather: Weather,
     pub(crate) traffic: Traffic,
     pub(crate) faults: Vec<(Micros, Fault)>,
+    /// The replicas that lose their disks or stay away for long.
+    pub(crate) returning: Vec<usize>,
     pub(crate) heal_at: Micros,
     pub(crate) injected: BTreeSet<String>,
 }
@@ -105,6 +107,7 @@ impl Plan {
             weather: Weather::steady(10 * MS),
             traffic: Traffic::steady(),
             faults: Vec::new(),
+            returning: Vec::new(),
             heal_at: SECOND / 2,
             injected: BTreeSet::new(),
         };
@@ -158,6 +161,18 @@ impl Plan {
         if self.with("overload", 10) {
             self.tuning.max_in_flight = self.random.random_range(8..64);
         }
+        if self.with("little-memory", 12) {
+            self.tuning.max_remembered = self.random.random_range(30..200);
+        }
+        if self.with("little-disk", 4) {
+            self.tuning.retain_bytes = 1 << 10;
+            self.rules.limits.snapshot_interval = self.millis(100, 400);
+        }
+        if self.with("dense-traffic", 150) {
+            // Enough rounds and blocks for a replica that falls behind to fill its windows.
+            (self.traffic.bursts, self.traffic.burst_size) = (400, 2);
+            self.tuning.header_interval = self.millis(2, 10);
+        }
         let params = &mut self.rules.params;
         if let Ok(gamma) = "0.8".parse()
             && Params::max_faults(params.nodes, gamma) > 0
@@ -174,6 +189,7 @@ impl Plan {
             // Longer than anything is remembered or retained.
             let away = self.random.random_range(10 * SECOND..14 * SECOND);
             let (leaves, absent) = (self.moment(), replicas[replicas.len() - 1]);
+            self.returning.push(absent);
             self.heal_at = leaves + away + SECOND;
             self.faults.push((leaves, Fault::Crash(vec![(absent, away)])));
         }
@@ -185,6 +201,7 @@ impl Plan {
             } else if self.with("wipe", 7) {
                 let (at, away) = (self.moment(), self.random.random_range(MS..SECOND));
                 self.faults.push((at, Fault::Wipe(replica, away)));
+                self.returning.push(replica);
                 Role::Wiped
             } else if self.random.random_bool(0.5) {
                 let behaviour = Behaviour::ALL[self.random.random_range(0..Behaviour::ALL.len())];

@@ -46,7 +46,7 @@ pub(crate) struct Planted {
 impl Planted {
     pub(crate) fn before_start(&self, host: &mut Host) {
         if self.bug == Some(Bug::ForgottenView) {
-            host.disk.apply(Write::Delete(Table::Safety.only()));
+            host.storage.disk.apply(Write::Delete(Table::Safety.only()));
         }
     }
 

@@ -102,8 +102,8 @@ counts! {
     signatures,
     /// Signatures checked. A node skips those that it has checked before; this counts them all.
     verifications,
-    /// Disk syncs.
-    syncs,
+    /// Changes to stores.
+    writes,
     /// Views that a replica gave up on.
     timeouts,
     /// Replicas killed.

@@ -36,7 +36,7 @@ static KEYS: LazyLock<Vec<SigningKey>> = LazyLock::new(|| {
 pub(crate) enum Local {
     Step(StageId),
     Alarm(StageId),
-    Synced,
+    Committed,
     Frame(usize, Bytes),
     Submit(ClientId, Vec<Submission>),
     Start,
@@ -179,7 +179,7 @@ impl World {
             }
             Fault::Wipe(host, away) => {
                 self.crash(host, away);
-                self.hosts[host].disk = Default::default();
+                self.hosts[host].storage = Default::default();
                 self.hosts[host].tuning.rejoin = true;
             }
             Fault::Partition(sides, noticed) => {
@@ -199,10 +199,14 @@ impl World {
 
     /// Kills a process. Any prefix of its unsynced writes may have reached the disk.
     pub(crate) fn stop(&mut self, host: usize) {
-        let queued = self.hosts[host].queue.len();
-        let kept = if self.random.random() { 0 } else { self.random.random_range(0..=queued) };
-        self.counts.lost_writes += (queued - kept) as u64;
-        self.hosts[host].kill(kept);
+        let it = &mut self.hosts[host];
+        let unsynced = it.storage.unsynced();
+        let lost =
+            if self.random.random() { unsynced } else { self.random.random_range(0..=unsynced) };
+        self.counts.lost_writes += lost as u64;
+        it.storage.crash(lost);
+        it.actors.clear();
+        it.life += 1;
         self.checks.forget_process(host);
         self.report_links();
     }

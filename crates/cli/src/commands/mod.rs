@@ -6,6 +6,7 @@ mod load;
 mod node;
 mod order;
 mod simulate;
+mod simulate_cluster;
 mod testbed;
 
 use crate::Plugins;

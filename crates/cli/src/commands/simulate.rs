@@ -9,6 +9,7 @@ use flashorder_lab::{Error, Experiment, MAX_TRIALS, Options};
 use flashorder_ordering::{Engine, Engines};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::simulate_cluster;
 use crate::Plugins;
 use crate::output::{Failure, Outcome, Output, note};
 
@@ -21,7 +22,7 @@ pub(crate) struct Args {
     #[command(subcommand)]
     study: Option<Study>,
 
-    /// The engines to compare, with commas between [default: all; for delta, the FlashOrder ones]
+    /// The engines to compare, with commas between [default: all; delta and cluster choose]
     #[arg(long, alias = "engine", global = true, value_name = "E,...", value_delimiter = ',')]
     engines: Vec<String>,
 
@@ -60,10 +61,21 @@ enum Study {
     Boundary,
     /// δ = auto against fixed values of δ
     Delta,
+    /// Whole replicas in virtual time, with crashes, partitions and liars
+    Cluster(simulate_cluster::Args),
 }
 
 pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
-    let experiment = match args.study {
+    let experiment = match &args.study {
+        Some(Study::Cluster(_)) if args.trials.is_some() => {
+            return Err(Failure::usage("--trials: cluster has no trials; use --seeds"));
+        }
+        Some(Study::Cluster(_)) if args.out.is_some() => {
+            return Err(Failure::usage("--out: cluster writes no files; redirect --json instead"));
+        }
+        Some(Study::Cluster(cluster)) => {
+            return simulate_cluster::run(cluster, args.seed, &args.engines, plugins);
+        }
         None | Some(Study::Table2) => Experiment::Table2,
         Some(Study::Gamma) => Experiment::Gamma,
         Some(Study::Reorder) => Experiment::Reorder,
@@ -85,7 +97,8 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
         note("Running table2. For the other experiments, add --help.");
     }
 
-    let report = with_progress(experiment.name(), |progress| experiment.run(&options, progress));
+    let report =
+        with_progress(experiment.name(), "trials", |progress| experiment.run(&options, progress));
     let report = report.map_err(Failure::failed)?;
     let saved = args.out.map(|directory| report.save(&directory)).transpose();
     for path in saved.iter().flatten().flatten() {
@@ -115,9 +128,14 @@ fn select(
 }
 
 /// Shows a bar on a terminal, and otherwise a line a second.
-fn with_progress<T>(name: &str, work: impl FnOnce(&(dyn Fn(u64, u64) + Sync)) -> T) -> T {
-    let style = ProgressStyle::with_template("{bar:24.cyan/blue} {pos}/{len} trials, {eta} left");
+pub(super) fn with_progress<T>(
+    name: &str,
+    unit: &'static str,
+    work: impl FnOnce(&(dyn Fn(u64, u64) + Sync)) -> T,
+) -> T {
+    let style = ProgressStyle::with_template("{bar:24.cyan/blue} {pos}/{len} {msg}, {eta} left");
     let bar = ProgressBar::no_length()
+        .with_message(unit)
         .with_style(style.expect("the template is valid").progress_chars("━╸─"));
     let (start, last_second) = (Instant::now(), AtomicU64::new(0));
     let result = work(&|done, total| {
@@ -125,7 +143,7 @@ fn with_progress<T>(name: &str, work: impl FnOnce(&(dyn Fn(u64, u64) + Sync)) ->
         bar.inc(1);
         let second = start.elapsed().as_secs();
         if bar.is_hidden() && last_second.fetch_max(second, Ordering::Relaxed) < second {
-            note(format_args!("{name}: {done}/{total} trials"));
+            note(format_args!("{name}: {done}/{total} {unit}"));
         }
     });
     bar.finish_and_clear();

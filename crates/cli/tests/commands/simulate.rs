@@ -43,3 +43,32 @@ fn bad_arguments_are_refused_before_any_trial() {
     sandbox.refuses("simulate gamma --seed -1", "--seed");
     sandbox.refuses("simulate gamma --out file", "--out: cannot write file");
 }
+
+#[test]
+fn a_cluster_seed_gives_the_same_run_in_every_process() {
+    let sandbox = Sandbox::new();
+    let run = |seed| sandbox.run(&format!("simulate cluster --seed {seed} --json")).json(0);
+    let first = run(3);
+    assert_eq!((&first["simulated"], &first["seed"]), (&true.into(), &3.into()));
+    assert_eq!(first, run(3));
+    assert_ne!(first["trace"], run(4)["trace"]);
+}
+
+#[test]
+fn cluster_figures_are_labelled_as_simulated() {
+    let ran = Sandbox::new().run("simulate cluster --calm --nodes 6 --engine none --seeds 2");
+    assert_eq!(ran.status, Some(0), "{}", ran.stderr);
+    assert!(ran.stdout.starts_with("Simulated: totals of 2 seeds"), "{}", ran.stdout);
+    assert!(ran.stdout.ends_with("2 passed, 0 failed\n"), "{}", ran.stdout);
+}
+
+#[test]
+fn bad_cluster_arguments_are_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.refuses("simulate cluster --nodes 4", "--nodes: a simulated cluster has 5 to 128");
+    sandbox.refuses("simulate cluster --nodes 129", "not 129");
+    sandbox.refuses("simulate cluster --seeds 0", "--seeds");
+    sandbox.refuses("simulate cluster --engine nope", "no engine named \"nope\"");
+    sandbox.refuses("simulate cluster --trials 3", "use --seeds");
+    sandbox.refuses("simulate cluster --out here", "--out");
+}

@@ -26,7 +26,7 @@ fn ahead(a: &Ranks, b: &Ranks) -> usize {
 /// all the other replicas, are fewer than τ. That includes every pair on which γn agree.
 pub(crate) fn audit(
     rules: &Rules,
-    received: &[&[TxId]],
+    received: &[Vec<TxId>],
     log: &Log,
     evidence: &Evidence,
 ) -> Checked<(u64, u64)> {
@@ -37,7 +37,7 @@ pub(crate) fn audit(
     let entries = log.entries();
     let mut truth = vec![vec![u32::MAX; received.len()]; entries.len()];
     for (replica, order) in received.iter().enumerate() {
-        for (rank, id) in (0..).zip(*order) {
+        for (rank, id) in (0..).zip(order) {
             if let Some(seq) = log.position(id) {
                 let first = &mut truth[seq as usize][replica];
                 *first = rank.min(*first);
