@@ -45,7 +45,7 @@ pub struct Options {
     pub lifetime: Option<Duration>,
     /// How long to wait for stragglers after sending. The default is 5 s.
     pub drain: Duration,
-    /// The most outstanding at [`Rate::Max`]. The default is 49,152, three quarters of the number
+    /// The most outstanding at [`Rate::Max`]. The default is 32,768, half of the number
     /// at which replicas say "busy" by default.
     pub max_outstanding: usize,
 }
@@ -58,7 +58,7 @@ impl Options {
             duration,
             lifetime: None,
             drain: Duration::from_secs(5),
-            max_outstanding: 49_152,
+            max_outstanding: 32_768,
         }
     }
 

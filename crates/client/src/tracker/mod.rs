@@ -4,6 +4,7 @@
 mod table;
 #[cfg(test)]
 mod tests;
+mod window;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -14,6 +15,7 @@ use flashorder_types::client::{Receipt, Refusal, Verdict};
 use flashorder_types::{Limits, MAX_REPLICAS, Outcome, Timestamp, Transaction};
 
 use self::table::Table;
+use self::window::Window;
 use crate::frame::Batch;
 
 const MAX_BYTES: usize = 256 << 20;
@@ -115,6 +117,7 @@ struct Backlog {
 pub(crate) struct Tracker<T> {
     slots: Table<Slot<T>>,
     bytes: usize,
+    window: Window,
     backlogs: Vec<Backlog>,
     connected: Set,
     needed: usize,
@@ -124,7 +127,15 @@ pub(crate) struct Tracker<T> {
 impl<T> Tracker<T> {
     pub(crate) fn new(replicas: usize, faults: usize, limits: Limits) -> Self {
         let backlogs = vec![Backlog::default(); replicas];
-        Self { slots: Table::new(), bytes: 0, backlogs, connected: 0, needed: faults + 1, limits }
+        Self {
+            slots: Table::new(),
+            bytes: 0,
+            window: Window::new(),
+            backlogs,
+            connected: 0,
+            needed: faults + 1,
+            limits,
+        }
     }
 
     pub(crate) fn unsettled(&self) -> usize {
@@ -142,7 +153,10 @@ impl<T> Tracker<T> {
         if size > self.limits.max_payload_bytes {
             return Err((tag, Refusal::TooLarge));
         }
-        if self.slots.is_full() || self.bytes + size > MAX_BYTES {
+        if self.slots.is_full()
+            || self.unsettled() >= self.window.size()
+            || self.bytes + size > MAX_BYTES
+        {
             return Err((tag, Refusal::Busy));
         }
         self.bytes += size;
@@ -204,6 +218,7 @@ impl<T> Tracker<T> {
 
     fn count(&mut self, now: Timestamp, replica: usize, receipt: &Receipt) -> Option<Fate> {
         let bit: Set = 1 << replica;
+        let unsettled = self.unsettled();
         let slot = self.slots.get_mut(receipt.ticket).filter(|slot| slot.awaited & bit != 0)?;
         let fate = match receipt.verdict {
             Verdict::Committed { seq, outcome } => Fate::Committed { seq, outcome },
@@ -212,6 +227,10 @@ impl<T> Tracker<T> {
                 slot.awaited &= !bit;
                 slot.refused |= bit;
                 slot.note(refusal);
+                // The word of f + 1, so that liars cannot slow a client down.
+                if refusal == Refusal::Busy && slot.refused.count_ones() as usize >= self.needed {
+                    self.window.shrink(slot.since, now, unsettled);
+                }
                 let rejection = slot.rejection(self.connected);
                 if rejection.is_none() && refusal == Refusal::Busy {
                     // Waiting as long again as it has waited doubles the pause each time.
@@ -224,7 +243,9 @@ impl<T> Tracker<T> {
         };
         slot.awaited &= !bit;
         slot.voted |= bit;
-        (slot.vote(fate) >= self.needed).then_some(fate)
+        let settled = (slot.vote(fate) >= self.needed).then_some(fate)?;
+        self.window.committed(slot.since, now, unsettled);
+        Some(settled)
     }
 
     fn sweep(

@@ -5,7 +5,8 @@ use std::mem;
 
 use flashorder_types::client::{Receipt, Refusal, Verdict};
 use flashorder_types::pipeline::{Watch, Watched};
-use flashorder_types::{ClientId, ExpiringMap, GRACE, Outcome, Page, Timestamp, TxId};
+use flashorder_types::{ClientId, GRACE, Outcome, Page, Timestamp, TxId};
+use foldhash::HashMap;
 use smallvec::SmallVec;
 
 /// The most submissions that may wait on one transaction. More are told "busy".
@@ -20,7 +21,10 @@ struct Recent {
 
 #[derive(Debug)]
 pub(super) struct Receipts {
-    waiters: ExpiringMap<SmallVec<[(ClientId, u64); 1]>>,
+    waiters: HashMap<TxId, SmallVec<[(ClientId, u64); 1]>>,
+    /// Nothing waited for expires before this. It may be too early, since finding the true value
+    /// takes a pass over them all.
+    no_expiry_before: Timestamp,
     /// How many more may wait.
     room: usize,
     recent: VecDeque<Recent>,
@@ -30,7 +34,7 @@ pub(super) struct Receipts {
 impl Receipts {
     pub(super) fn new(max_waiters: usize) -> Self {
         let (waiters, recent, ready) = Default::default();
-        Self { waiters, room: max_waiters, recent, ready }
+        Self { waiters, no_expiry_before: Timestamp(u64::MAX), room: max_waiters, recent, ready }
     }
 
     /// Answers what is decided by block `time`, and notes the rest.
@@ -59,6 +63,7 @@ impl Receipts {
         }
         waiters.push((client, ticket));
         self.room -= 1;
+        self.no_expiry_before = self.no_expiry_before.min(id.expiry());
         true
     }
 
@@ -84,10 +89,15 @@ impl Receipts {
 
     /// Reports as expired whatever is still waited for when block `time` passes its expiry.
     pub(super) fn expire(&mut self, time: Timestamp) {
-        let mut expired: Vec<_> = self.waiters.expire(time).flatten().collect();
-        expired.sort_unstable();
-        for (client, ticket) in expired {
-            self.answer(client, ticket, Verdict::Expired);
+        if self.no_expiry_before <= time || self.waiters.is_empty() {
+            let expired = self.waiters.extract_if(|id, _| id.expiry() <= time);
+            let mut expired: Vec<_> = expired.flat_map(|(_, waiters)| waiters).collect();
+            expired.sort_unstable();
+            for (client, ticket) in expired {
+                self.answer(client, ticket, Verdict::Expired);
+            }
+            let earliest = self.waiters.keys().map(TxId::expiry).min();
+            self.no_expiry_before = earliest.unwrap_or(Timestamp(u64::MAX));
         }
         while self.recent.pop_front_if(|page| page.forget_at <= time).is_some() {}
     }
@@ -102,7 +112,7 @@ impl Receipts {
     }
 
     pub(super) fn next_expiry(&self) -> Option<Timestamp> {
-        self.waiters.next_expiry()
+        (!self.waiters.is_empty()).then_some(self.no_expiry_before)
     }
 
     pub(super) fn take_ready(&mut self) -> BTreeMap<ClientId, Vec<Receipt>> {

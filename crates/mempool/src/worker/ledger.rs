@@ -1,7 +1,5 @@
 //! Every unexpired id that this replica has seen, and how far its body has come.
 
-use std::collections::hash_map::Entry;
-
 use flashorder_types::{ExpiringMap, TxId};
 
 /// How far a body has come. It only ever rises.
@@ -21,14 +19,5 @@ pub(super) type Ledger = ExpiringMap<Body>;
 
 /// Records `id` as `if_new` and returns true, or raises a known id to `if_known`.
 pub(super) fn record(ledger: &mut Ledger, id: TxId, if_new: Body, if_known: Body) -> bool {
-    match ledger.entry(id) {
-        Entry::Occupied(mut known) => {
-            known.insert(if_known.max(*known.get()));
-            false
-        }
-        Entry::Vacant(place) => {
-            place.insert(if_new);
-            true
-        }
-    }
+    ledger.add(id, if_new).map(|known| *known = if_known.max(*known)).is_none()
 }

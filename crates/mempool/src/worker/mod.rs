@@ -332,7 +332,7 @@ impl Machine for Worker {
         while let Some((_, batch, state)) = self.relayed.pop_front_if(|(due, ..)| *due <= now) {
             self.on_batch(&batch, state, now, effects);
         }
-        drop(self.ledger.expire(now.before(GRACE)));
+        self.ledger.expire(now.before(GRACE));
         self.review(now, now, effects);
         if self.seal_at().is_some_and(|due| due <= now) {
             self.seal(now, effects);

@@ -5,29 +5,14 @@ mod saved;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use flashorder_types::messages::{Content, Part};
+use flashorder_types::messages::{Content, Observations, Part};
 use flashorder_types::{
     Committee, ExpiringMap, GRACE, Height, ReplicaId, Rules, Timestamp, Transaction, TxId,
 };
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use saved::SavedPending;
-
-/// Where a known id is: in a slot, or in the log. One word, since millions are kept.
-#[derive(Clone, Copy, Debug)]
-struct Place(u64);
-
-impl Place {
-    const RELEASED: u64 = 1 << 63;
-
-    fn slot(self) -> Option<u32> {
-        u32::try_from(self.0).ok()
-    }
-
-    fn seq(self) -> Option<u64> {
-        self.0.checked_sub(Self::RELEASED)
-    }
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Slot {
@@ -35,6 +20,10 @@ struct Slot {
     /// A bit for each author whose log holds it.
     logs: u128,
     body: Option<Transaction>,
+    /// The slot that came next in the last log to hold this one. Logs are nearly alike, so this
+    /// guess spares most look-ups. It is checked before use, and affects no result.
+    #[serde(skip)]
+    next: u32,
 }
 
 /// The evidence that an [`OrderingActor`](crate::OrderingActor) decides on.
@@ -52,8 +41,9 @@ pub struct Pending {
     logs: Vec<Vec<u32>>,
     times: Vec<Vec<Timestamp>>,
     bodies: Vec<u32>,
-    /// Released ids stay here until they have expired, which is what makes release exactly-once.
-    places: ExpiringMap<Place>,
+    numbers: HashMap<TxId, u32>,
+    /// The log position of each released id, until it has expired: this makes release exactly-once.
+    released: ExpiringMap<u64>,
 }
 
 impl Pending {
@@ -122,14 +112,15 @@ impl Pending {
             logs: vec![Vec::new(); committee.size()],
             times: vec![Vec::new(); committee.size()],
             bodies: Vec::new(),
-            places: ExpiringMap::default(),
+            numbers: HashMap::default(),
+            released: ExpiringMap::default(),
             committee,
         }
     }
 
     /// Where `id` is in the log, if it has been released and is still remembered.
     pub(crate) fn seq(&self, id: &TxId) -> Option<u64> {
-        self.places.get(id)?.seq()
+        self.released.get(id).copied()
     }
 
     /// When the first of the pending transactions expires.
@@ -143,11 +134,11 @@ impl Pending {
         let mut dropped = false;
         for slot in &mut self.slots {
             if let Some(expired) = slot.take_if(|slot| slot.id.expiry() <= time) {
-                self.places.remove(&expired.id);
+                self.numbers.remove(&expired.id);
                 dropped = true;
             }
         }
-        drop(self.places.expire(time.before(GRACE)));
+        self.released.expire(time.before(GRACE));
         if dropped {
             self.compact();
         }
@@ -158,60 +149,63 @@ impl Pending {
     pub(crate) fn add(&mut self, part: &Part) {
         match &part.content {
             Content::Batch(bodies) => bodies.iter().for_each(|body| self.add_body(body)),
-            Content::Segment(observations, _) => {
-                observations.iter().for_each(|(id, time)| self.add_entry(part.author, id, time));
-            }
+            Content::Segment(observations, _) => self.add_entries(part.author, observations),
         }
     }
 
     fn add_body(&mut self, body: &Transaction) {
-        if let Some((number, slot)) = self.intern(body.id())
-            && slot.body.is_none()
+        if let Some(number) = self.intern(body.id())
+            && let Some(slot @ Slot { body: None, .. }) = &mut self.slots[number as usize]
         {
             slot.body = Some(body.clone());
             self.bodies.push(number);
         }
     }
 
-    fn add_entry(&mut self, author: ReplicaId, id: TxId, time: Timestamp) {
-        let bit = 1 << author.0;
-        if let Some((number, slot)) = self.intern(id)
-            && slot.logs & bit == 0
-        {
-            slot.logs |= bit;
-            self.logs[author.index()].push(number);
-            self.times[author.index()].push(time);
+    fn add_entries(&mut self, author: ReplicaId, observations: &Observations) {
+        let (bit, mut last, mut guess) = (1 << author.0, None, 0);
+        for (id, time) in observations.iter() {
+            let guessed = self.id(guess) == Some(id);
+            let Some(number) = guessed.then_some(guess).or_else(|| self.intern(id)) else {
+                continue;
+            };
+            if let Some(last) = last.replace(number).filter(|_| !guessed) {
+                self.slots[last as usize].iter_mut().for_each(|last| last.next = number);
+            }
+            let Some(slot) = &mut self.slots[number as usize] else { continue };
+            guess = slot.next;
+            if slot.logs & bit == 0 {
+                slot.logs |= bit;
+                self.logs[author.index()].push(number);
+                self.times[author.index()].push(time);
+            }
         }
     }
 
     /// The slot of `id`, made if need be, unless it has been released or has expired.
-    fn intern(&mut self, id: TxId) -> Option<(u32, &mut Slot)> {
-        if id.expiry() <= self.time {
+    fn intern(&mut self, id: TxId) -> Option<u32> {
+        let place = match self.numbers.entry(id) {
+            Entry::Occupied(known) => return Some(*known.get()),
+            Entry::Vacant(place) => place,
+        };
+        if id.expiry() <= self.time || self.released.get(&id).is_some() {
             return None;
         }
-        let number = match self.places.entry(id) {
-            Entry::Occupied(place) => place.get().slot()?,
-            Entry::Vacant(place) => {
-                let number = self.free.pop().unwrap_or_else(|| {
-                    self.slots.push(None);
-                    self.slots.len() as u32 - 1
-                });
-                place.insert(Place(number.into()));
-                number
-            }
-        };
-        let slot = self.slots[number as usize].get_or_insert(Slot { id, logs: 0, body: None });
-        Some((number, slot))
+        let number = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() as u32 - 1
+        });
+        self.slots[number as usize] = Some(Slot { id, logs: 0, body: None, next: 0 });
+        Some(*place.insert(number))
     }
 
     /// Frees a slot that has a body and returns the body. Unless it has expired, it is remembered
     /// as the log's entry at `seq`.
     pub(crate) fn release(&mut self, slot: u32, seq: u64) -> Option<Transaction> {
         let body = self.slots.get_mut(slot as usize)?.take_if(|slot| slot.body.is_some())?.body?;
-        if body.is_expired(self.time) {
-            self.places.remove(&body.id());
-        } else {
-            self.places.insert(body.id(), Place(Place::RELEASED + seq));
+        self.numbers.remove(&body.id());
+        if !body.is_expired(self.time) {
+            self.released.insert(body.id(), seq);
         }
         Some(body)
     }
@@ -243,7 +237,7 @@ impl Pending {
         });
         for slot in &mut self.slots {
             if let Some(unknown) = slot.take_if(|slot| slot.logs == 0 && slot.body.is_none()) {
-                self.places.remove(&unknown.id);
+                self.numbers.remove(&unknown.id);
             }
         }
     }

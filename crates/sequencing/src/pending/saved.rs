@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use flashorder_types::{GRACE, Height, Page, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Pending, Place, Slot};
+use super::{Pending, Slot};
 
 /// Free slots are kept, so that every transaction has the same slot after a restart.
 #[derive(Serialize, Deserialize)]
@@ -53,7 +53,7 @@ impl Pending {
         (self.slots, self.bodies) = (saved.slots.into(), saved.bodies.into());
         (self.logs, self.times) = (saved.logs.into(), saved.times.into());
         for (number, slot) in (0..).zip(&self.slots) {
-            slot.iter().for_each(|slot| self.places.insert(slot.id, Place(number)));
+            self.numbers.extend(slot.iter().map(|slot| (slot.id, number)));
         }
         self.compact();
         true
@@ -63,7 +63,7 @@ impl Pending {
     pub(crate) fn recall(&mut self, page: &Page) {
         for (seq, transaction) in (page.first_seq..).zip(&page.transactions) {
             if transaction.id().expiry() + GRACE > self.time {
-                self.places.insert(transaction.id(), Place(Place::RELEASED | seq));
+                self.released.insert(transaction.id(), seq);
             }
         }
     }
