@@ -1,0 +1,11 @@
+//! The replica's state machines without I/O: scripted faults, liars, formats and hostile bytes.
+
+mod five;
+mod formats;
+mod liars;
+mod mutations;
+mod net;
+mod samples;
+mod shipped;
+mod targets;
+mod voting;

@@ -1,0 +1,130 @@
+//! One valid value of each kind that travels. Replica 4 is the author wherever there is one.
+
+use bytes::Bytes;
+use flashorder_types::client::*;
+use flashorder_types::messages::*;
+use flashorder_types::*;
+
+use crate::five::{Five, START, millis};
+
+pub(crate) fn transaction() -> Transaction {
+    Transaction::new("pay", START.millis() + 30_001)
+}
+
+fn page() -> Page {
+    Page {
+        window: 2,
+        height: Height(3),
+        time: START,
+        first_seq: 300,
+        previous: Digest([7; 32]),
+        transactions: vec![transaction(), Transaction::new("", 1)],
+        outcomes: vec![Outcome::Applied(-5), Outcome::Failed(6)],
+    }
+}
+
+pub(crate) fn messages(five: &Five) -> Vec<(&'static str, Message)> {
+    let (signer, author, previous) = (&five.signers[4], ReplicaId(4), Digest([4; 32]));
+    let batch = Part { author, index: 2, previous, content: Content::Batch(vec![transaction()]) };
+    let mut observations = Observations::default();
+    observations.push(transaction().id(), START);
+    observations.push(Transaction::new("", 1).id(), START + millis(1));
+    let segment = Part::segment(signer, 3, previous, observations);
+    let span = Span { start: 3, previous, digests: vec![segment.digest()] };
+    let parents = Cut(vec![2, 2, 1, 300, 2]);
+    let header = Header { author, round: Round(3), parents, spans: [Span::default(), span] };
+    let signed = SignedHeader::new(header.clone(), signer);
+    let signatures = five.quorum(Kind::Header, header.digest());
+
+    let parent = five.child(&Block::genesis(5), 1);
+    let block = Block {
+        view: View(4),
+        author,
+        parent: parent.id(),
+        time: START + millis(2),
+        cut: Cut(vec![1, 2, 3, 4, 5]),
+        bench: vec![Bench { until: View(36), silent: true, strikes: 2 }; 5],
+        replay: Some((Height(1), Digest([8; 32]))),
+    };
+    let progress = five.progress(&parent, 3);
+    let checkpoint = Checkpoint {
+        height: Height(3),
+        time: START,
+        entries: 302,
+        log_digest: page().digest(),
+        state_digest: Digest([9; 32]),
+        snapshot: Some(Digest([10; 32])),
+    };
+    let signature = signer.sign(Kind::Checkpoint, &checkpoint.digest());
+    let certified = five.quorum(Kind::Checkpoint, checkpoint.digest());
+    let chunk =
+        Chunk { height: Height(3), index: 1, next: Some(previous), bytes: Bytes::from("state") };
+    let headers = vec![SignedHeader::clone(&signed)];
+    let attendance = Attendance { nonce: 11, progress: progress.clone(), headers };
+    let fetch = |run| Message::Fetch(Fetch { run, from: 1, count: 300 });
+    vec![
+        ("batch", Message::Part(batch.into())),
+        ("segment", Message::Part(segment.share())),
+        ("header", Message::Header(signed.share())),
+        ("header-vote", Message::HeaderVote(HeaderVote::new(header.digest(), signer).into())),
+        ("certificate", Message::Certificate(Certificate { header, signatures }.into())),
+        ("tips", Message::Tips(block.cut.clone().into())),
+        ("fetch-batches", fetch(Run::Parts(PartKind::Batch, author))),
+        ("fetch-segments", fetch(Run::Parts(PartKind::Segment, author))),
+        ("fetch-certificates", fetch(Run::Certificates(author))),
+        ("fetch-committed", fetch(Run::Blocks)),
+        ("fetch-snapshot", fetch(Run::Snapshot(Height(3)))),
+        ("fetch-log", fetch(Run::Log)),
+        ("roll-call", fetch(Run::RollCall)),
+        ("proposal", Message::Proposal(five.proposal(&parent, block.clone()).into())),
+        ("vote", Message::Vote(Vote::new(block.id(), signer).share())),
+        ("timeout", Message::Timeout(Timeout::new(progress.clone(), signer).share())),
+        ("progress", Message::Progress(progress.clone().into())),
+        ("fetch-blocks", Message::FetchBlocks(Height(1), progress.certified.into())),
+        ("block", Message::Block(five.certified(&block).into())),
+        (
+            "checkpoint-vote",
+            Message::CheckpointVote(CheckpointVote { checkpoint, voter: author, signature }.into()),
+        ),
+        (
+            "checkpoint",
+            Message::Checkpoint(CertifiedCheckpoint { checkpoint, signatures: certified }.into()),
+        ),
+        ("chunk", Message::Chunk(chunk.into())),
+        ("page", Message::Page(page().into())),
+        ("attendance", Message::Attendance(attendance.into())),
+    ]
+}
+
+pub(crate) fn requests() -> Vec<(&'static str, Request)> {
+    vec![
+        ("submit", Request::Submit(vec![Submission { ticket: 300, transaction: transaction() }])),
+        ("ask-status", Request::Status),
+        ("read", Request::Read { from: 1, limit: 70_000 }),
+    ]
+}
+
+pub(crate) fn replies() -> Vec<(&'static str, Reply)> {
+    let refusals = [Refusal::Busy, Refusal::TooLarge, Refusal::Expired, Refusal::TooFarAhead];
+    let finals = [Verdict::Committed { seq: 300, outcome: Outcome::Applied(-5) }, Verdict::Expired];
+    let verdicts = finals.into_iter().chain(refusals.map(Verdict::Refused));
+    let receipts = (1..).zip(verdicts).map(|(ticket, verdict)| Receipt { ticket, verdict });
+    let mut status = Status::default();
+    (status.replica, status.peers, status.round) = (ReplicaId(1), 2, Round(3));
+    (status.view, status.leader, status.timeouts) = (View(4), Some(ReplicaId(5)), 6);
+    (status.certified, status.equivocators) = (Height(7), vec![ReplicaId(8)]);
+    status.executed = Executed {
+        height: Height(9),
+        entries: 10,
+        windows: 11,
+        cycle_cuts: 12,
+        log_digest: Digest([13; 32]),
+        state_digest: Digest([14; 32]),
+    };
+    vec![
+        ("receipts", Reply::Receipts(receipts.collect())),
+        ("status", Reply::Status(status)),
+        ("entries", Reply::Entries(page().into_entries().collect())),
+        ("pruned", Reply::Pruned { oldest: 300 }),
+    ]
+}
