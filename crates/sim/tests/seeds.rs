@@ -44,3 +44,10 @@ fn a_calm_cluster_orders_everything_without_a_timeout() {
     // No path from a client and back is shorter than nine delays of at least 9 ms.
     assert!((81_000..300_000).contains(&run.latency.unwrap().p50_us), "{:?}", run.latency);
 }
+
+#[test]
+fn a_twin_gets_no_second_vote_for_a_round_by_offering_it_in_a_later_position() {
+    let run = simulator(|_| {}).run(2_794);
+    assert!(run.injected.contains(&"twins".into()));
+    assert_eq!(run.violation, None);
+}

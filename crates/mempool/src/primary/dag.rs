@@ -1,6 +1,7 @@
 //! The shape of the DAG: each author's chain, as far as all its ancestors are known.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use flashorder_types::messages::{Certificate, Header, PartKind, Verified};
 use flashorder_types::{Cut, ReplicaId, Round};
@@ -68,9 +69,11 @@ impl Dag {
         Cut(self.chains.iter().map(|chain| chain.tip.count).collect())
     }
 
-    /// The count beyond which `author`'s certificates are not taken for now.
-    pub(super) fn window_end(&self, author: ReplicaId) -> u64 {
-        self.chains[author.index()].window_end()
+    /// The indices from the first of `author`'s certificates that we lack to the window's end.
+    pub(super) fn lacking(&self, author: ReplicaId) -> Range<u64> {
+        let chain = &self.chains[author.index()];
+        let held = chain.orphans.keys().zip(chain.tip.count..).take_while(|(a, b)| *a == b).count();
+        chain.tip.count + held as u64..chain.window_end()
     }
 
     /// The latest round of any certificate.

@@ -4,7 +4,8 @@
 //! 1. it holds every parent, and n − f of them are from the round before or later;
 //! 2. the header's batches and segments begin exactly where its author's last header ended;
 //! 3. the depot has stored them all; and
-//! 4. it has signed no other header in that position, which is on disk before the vote leaves.
+//! 4. it has signed no other header of that author's in that position, or for that round or a
+//!    later one, which is on disk before the vote leaves.
 //!
 //! So a certificate proves that its parts are available, and that its author has one log.
 
@@ -172,7 +173,9 @@ impl Primary {
             return;
         }
         let last = &mut self.signed[author.index()];
-        match last.as_ref().filter(|last| last.header.index() >= index) {
+        // An author that equivocates can offer one round again in a later position.
+        let round = signed.header.round;
+        match last.as_ref().filter(|it| it.header.index() >= index || it.header.round >= round) {
             Some(last) if last.digest() != signed.digest() => return,
             Some(_) => {}
             None => effects.put(Table::HeaderVotes.of(author, 0), &Message::Header(signed.share())),

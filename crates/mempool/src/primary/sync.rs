@@ -1,5 +1,7 @@
 //! Finding out about missing certificates, and fetching them.
 
+use std::ops::Range;
+
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{Fetch, Message, Run};
 use flashorder_types::{Backoff, Cut, ReplicaId, Signer, Timestamp, Tuning, earliest};
@@ -78,8 +80,10 @@ impl Sync {
         self.last_asked = peer;
         let mut wanted = self.claims[peer].take().unwrap_or_else(|| tips.clone());
         wanted.merge(&self.needed);
-        for (author, from) in tips.iter() {
-            let count = wanted[author].min(dag.window_end(author)).saturating_sub(from);
+        // Only what we lack: if a full queue drops the end of the answers, the next ones get further.
+        for (author, wanted) in wanted.iter() {
+            let Range { start: from, end } = dag.lacking(author);
+            let count = wanted.min(end).saturating_sub(from);
             if count > 0 {
                 let fetch = Fetch { run: Run::Certificates(author), from, count };
                 effects.send(Recipient::One(ReplicaId(peer as u16)), &Message::Fetch(fetch));

@@ -1,12 +1,14 @@
 //! This replica's chain of batches.
 
+use std::collections::VecDeque;
 use std::mem;
+use std::time::Duration;
 
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{
     Content, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, Message, Part, Span, Verified,
 };
-use flashorder_types::{Digest, ReplicaId, Transaction};
+use flashorder_types::{Digest, ReplicaId, Timestamp, Transaction};
 
 use super::Output;
 
@@ -17,24 +19,56 @@ pub(super) struct Batcher {
     previous: Digest,
     open: Vec<Transaction>,
     bytes: usize,
+    /// When each batch that is not yet certified was sealed. The last is the one before `index`.
+    uncertified: VecDeque<Timestamp>,
+    /// The longest that a recent batch took to be certified.
+    slowest: Duration,
 }
 
 impl Batcher {
     pub(super) fn new(author: ReplicaId, next: &Span) -> Self {
-        Self { author, index: next.start, previous: next.previous, open: Vec::new(), bytes: 0 }
+        Self {
+            author,
+            index: next.start,
+            previous: next.previous,
+            open: Vec::new(),
+            bytes: 0,
+            uncertified: VecDeque::new(),
+            slowest: Duration::ZERO,
+        }
     }
 
-    pub(super) fn push(&mut self, body: Transaction, effects: &mut Effects<Output>) {
+    /// Notes that a certificate covers `batch`, which may be anyone's.
+    pub(super) fn certified(&mut self, batch: &Part, now: Timestamp) {
+        while batch.author == self.author
+            && self.index - self.uncertified.len() as u64 <= batch.index
+            && let Some(sealed) = self.uncertified.pop_front()
+        {
+            self.slowest = now.since(sealed).max(self.slowest * 7 / 8);
+        }
+    }
+
+    /// How long certifying a batch takes at present, going by our own.
+    pub(super) fn certification_time(&self, now: Timestamp) -> Duration {
+        self.uncertified.front().map_or(self.slowest, |oldest| now.since(*oldest).max(self.slowest))
+    }
+
+    pub(super) fn push(
+        &mut self,
+        body: Transaction,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
         let size = body.payload().len();
         if self.open.len() == MAX_BATCH_TRANSACTIONS || self.bytes + size > MAX_BATCH_BYTES {
-            self.seal(effects);
+            self.seal(now, effects);
         }
         self.bytes += size;
         self.open.push(body);
     }
 
     /// Peers keep the first batch that they get for a position, so it is durable before it is sent.
-    pub(super) fn seal(&mut self, effects: &mut Effects<Output>) {
+    pub(super) fn seal(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         if self.open.is_empty() {
             return;
         }
@@ -42,6 +76,7 @@ impl Batcher {
         let Self { author, index, previous, .. } = *self;
         let batch = Verified::trusted(Part { author, index, previous, content });
         (self.index, self.previous, self.bytes) = (index + 1, batch.digest(), 0);
+        self.uncertified.push_back(now);
         effects.publish(batch.key(), &Message::Part(batch.share()));
         effects.emit(Output::Sealed(batch));
     }

@@ -16,6 +16,7 @@ mod recovery;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
+use std::time::Duration;
 
 use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
 use flashorder_types::machine::{Effects, Machine};
@@ -33,9 +34,10 @@ use ledger::{Body, Ledger, record};
 /// Fresh bodies are sealed when they come to this many bytes, which bounds one inbox record.
 const MAX_FRESH_BYTES: usize = 1 << 20;
 
-/// A body in a live peer's batch is given this many more step-in delays to be certified. That
-/// takes a round trip and a round, and stepping in too soon would add load just when there is most.
-const PATIENCE: u32 = 10;
+/// A body in a live peer's batch is given twice as long to be certified as our own batches take, on
+/// top of the stagger, since stepping in too soon adds load just when there is most. It is never
+/// given more than this many step-in delays.
+const MAX_PATIENCE: u32 = 10;
 
 /// What the worker is told.
 #[derive(Debug)]
@@ -227,7 +229,7 @@ impl Worker {
 
     fn batch(&mut self, body: Transaction, now: Timestamp, effects: &mut Effects<Output>) {
         self.open(now, effects);
-        self.batcher.push(body, effects);
+        self.batcher.push(body, now, effects);
     }
 
     fn seal_if_full(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
@@ -250,7 +252,7 @@ impl Worker {
             self.chunks.insert((due, self.next_chunk), Chunk { since, bodies });
             self.next_chunk += 1;
         }
-        self.batcher.seal(effects);
+        self.batcher.seal(now, effects);
         if !self.sightings.is_empty() {
             effects.emit(Output::Observed(mem::take(&mut self.sightings)));
         }
@@ -259,6 +261,8 @@ impl Worker {
     /// Looks at the chunks due by `until`: lets go of what is covered or expired, and steps in for
     /// what is overdue.
     fn review(&mut self, until: Timestamp, now: Timestamp, effects: &mut Effects<Output>) {
+        let step = self.tuning.step_in_delay;
+        let certifying = (2 * self.batcher.certification_time(now)).min(step * MAX_PATIENCE);
         let later = self.chunks.split_off(&(until, u64::MAX));
         for ((_, number), mut chunk) in mem::replace(&mut self.chunks, later) {
             let waited = now.since(chunk.since);
@@ -269,20 +273,19 @@ impl Worker {
                 let patience = match self.ledger.get(&body.id()).copied() {
                     None | Some(Body::Covered) => return false,
                     Some(Body::Ours) => return true,
-                    Some(Body::Batched) => PATIENCE,
-                    Some(Body::Unbatched) => 0,
+                    Some(Body::Batched) => certifying,
+                    Some(Body::Unbatched) => Duration::ZERO,
                 };
                 // Each step doubles the replicas that try, so even a large committee needs few.
-                let steps =
-                    self.distance(body.id()).checked_ilog2().map_or(0, |n| n + 1 + patience);
-                if waited >= self.tuning.step_in_delay * steps {
+                let turn = self.distance(body.id()).checked_ilog2();
+                if turn.is_none_or(|turn| waited >= step * (turn + 1) + patience) {
                     self.ledger.insert(body.id(), Body::Ours);
                     self.batch(body.clone(), now, effects);
                 }
                 true
             });
             if !chunk.bodies.is_empty() {
-                self.chunks.insert((now + self.tuning.step_in_delay, number), chunk);
+                self.chunks.insert((now + step, number), chunk);
             } else if self.observing {
                 effects.writes.push(Write::Delete(Table::Inbox.at(number)));
             }
@@ -306,7 +309,10 @@ impl Machine for Worker {
         match input {
             Input::Submit(client, submissions) => self.on_submit(client, submissions, now, effects),
             Input::Batch(batch) => self.relay(batch, Body::Batched, now),
-            Input::Certified(batch) => self.relay(batch, Body::Covered, now),
+            Input::Certified(batch) => {
+                self.batcher.certified(&batch, now);
+                self.relay(batch, Body::Covered, now);
+            }
             Input::Answered(client, count) => self.admission.answered(client, count),
             Input::Link(peer, up) => {
                 self.down[peer.index()] = !up;
