@@ -1,11 +1,12 @@
 //! Stages that may not speak yet, because the keeper's roll call is still open.
 
 use flashorder_keeper::Gate;
+use flashorder_mempool::primary;
 use flashorder_types::Timestamp;
 use flashorder_types::machine::{Action, Effects, Packet};
 
 use crate::Stage;
-use crate::wiring::{Input, Route};
+use crate::wiring::{Event, Input, Route};
 
 /// The most messages that one stage may have waiting. Later ones are lost, as in the network.
 const MAX_HELD: usize = 64;
@@ -58,8 +59,13 @@ impl Stage for Gated {
 pub(crate) struct Absent;
 
 impl Stage for Absent {
-    fn handle(&mut self, _: Input, _: Timestamp) -> Effects<Route> {
-        Effects::default()
+    fn handle(&mut self, input: Input, _: Timestamp) -> Effects<Route> {
+        let mut effects = Effects::default();
+        // Another replica may be rejoining too, and need our answer.
+        if let Input::Primary(primary::Input::RollCall(peer, fetch)) = input {
+            effects.emit(Event::Serve(peer, fetch).into());
+        }
+        effects
     }
 
     fn wake(&mut self, _: Timestamp) -> Effects<Route> {

@@ -4,7 +4,7 @@ use flashorder_consensus as consensus;
 use flashorder_keeper as keeper;
 use flashorder_mempool::{depot, primary, worker};
 use flashorder_types::codec::{self, DecodeError};
-use flashorder_types::messages::{Invalid, Message, Verified};
+use flashorder_types::messages::{Invalid, Message, Run, Verified};
 use flashorder_types::{Committee, Cut, ReplicaId};
 
 use crate::wiring::{Event, Route};
@@ -32,11 +32,17 @@ pub fn receive(committee: &Committee, from: ReplicaId, frame: &[u8]) -> Result<R
 
     Ok(match codec::decode(frame)? {
         Message::Part(it) => depot::Input::Received(from, Verified::new(it, committee)?).into(),
+        Message::Header(it) if it.header.author != from => {
+            return Err(Invalid("a header comes from another than its author").into());
+        }
         Message::Header(it) => Primary::Header(Verified::new(it, committee)?).into(),
         Message::HeaderVote(it) => Primary::Vote(Verified::new(it, committee)?).into(),
         Message::Certificate(it) => Primary::Certificate(Verified::new(it, committee)?).into(),
         Message::Tips(it) => {
             Primary::Claimed(from, Cut::clone(&*Verified::<Cut>::new(it, committee)?)).into()
+        }
+        Message::Fetch(fetch) if fetch.run == Run::RollCall => {
+            Primary::RollCall(from, fetch).into()
         }
         Message::Fetch(fetch) => Event::Serve(from, fetch).into(),
         Message::Proposal(it) => Consensus::Proposal(Verified::new(it, committee)?).into(),

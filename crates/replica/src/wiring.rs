@@ -191,6 +191,7 @@ fn from_primary(output: primary::Output, to: Deliver) {
         Certified(certificate) => to(depot::Input::Certified(certificate).into()),
         Tips(tips) => to(consensus::Input::Tips(tips).into()),
         Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
+        RollCall(peer, fetch) => to(Event::Serve(peer, fetch).into()),
         Proposed(round, vote) => {
             to(primary::Input::Vote(vote).into());
             to(Event::Round(round).into());

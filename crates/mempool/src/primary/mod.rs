@@ -15,7 +15,7 @@ mod sync;
 
 use flashorder_types::machine::{Effects, Machine, Recipient};
 use flashorder_types::messages::{
-    Certificate, Equivocation, Header, HeaderVote, Message, Part, Run, SignedHeader, Stored,
+    Certificate, Equivocation, Fetch, Header, HeaderVote, Message, Part, Run, SignedHeader, Stored,
     Verified,
 };
 use flashorder_types::storage::{Disk, DiskError, Fences, Table};
@@ -51,6 +51,8 @@ pub enum Input {
     Flushed,
     /// A block is wanted at this time even without traffic. It replaces any earlier wish.
     WakeAt(Option<Timestamp>),
+    /// A peer that may have lost its store asks what we have signed.
+    RollCall(ReplicaId, Fetch),
     /// A peer has connected.
     LinkUp(ReplicaId),
 }
@@ -66,6 +68,8 @@ pub enum Output {
     Certified(Verified<Certificate>),
     /// Every certificate held.
     Tips(Cut),
+    /// Answer this roll call from the store, which now holds every vote that we have cast.
+    RollCall(ReplicaId, Fetch),
     /// An author signed two headers for one round.
     Equivocation(Equivocation),
     /// Our header for this round is durable, so our own vote counts.
@@ -81,6 +85,8 @@ pub struct Primary {
     sync: Sync,
     /// For each author, its newest header if that waits for parents.
     waiting: Vec<Option<Verified<SignedHeader>>>,
+    /// For each author, the digest of the header whose parts the depot is looking for.
+    checking: Vec<Option<Digest>>,
     /// For each author, the newest header that we signed.
     signed: Vec<Option<Verified<SignedHeader>>>,
     /// For each author, the first index that we cannot have voted on before losing a store.
@@ -116,6 +122,7 @@ impl Primary {
             proposer: Proposer::recover(signer.clone(), tuning, disk, &dag, &fences, effects)?,
             sync: Sync::new(&signer, tuning),
             waiting: vec![None; committee.size()],
+            checking: vec![None; committee.size()],
             signed,
             fences: fences.votes,
             dag,
@@ -143,6 +150,7 @@ impl Primary {
             Fit::Broken(problem) => tracing::debug!(%author, problem, "refused a header"),
             Fit::Next => {
                 self.proposer.saw_round(header.round);
+                self.checking[author.index()] = Some(signed.digest());
                 effects.emit(Output::Check(signed));
             }
         }
@@ -169,7 +177,8 @@ impl Primary {
     fn vote(&mut self, signed: Verified<SignedHeader>, effects: &mut Effects<Output>) {
         let (author, index) = (signed.header.author, signed.header.index());
         let fenced = self.fences.get(author.index()).is_some_and(|fence| index < *fence);
-        if fenced || index != self.dag.tip(author).count {
+        let withdrawn = self.checking[author.index()] != Some(signed.digest());
+        if fenced || withdrawn || index != self.dag.tip(author).count {
             return;
         }
         let last = &mut self.signed[author.index()];
@@ -247,6 +256,12 @@ impl Machine for Primary {
             Input::Pending => self.proposer.expect_payload(),
             Input::Flushed => self.proposer.propose(&self.dag, now, effects),
             Input::WakeAt(time) => self.proposer.wake_at(time),
+            Input::RollCall(peer, fetch) => {
+                // A vote cast after the answer would bind us to a header that its author never
+                // learns of, and enough such votes would end its chain for good.
+                (self.waiting[peer.index()], self.checking[peer.index()]) = (None, None);
+                effects.emit_durable(Output::RollCall(peer, fetch));
+            }
             Input::LinkUp(peer) => {
                 self.sync.announce(Recipient::One(peer), &self.dag, effects);
                 self.proposer.remind(peer, effects);
