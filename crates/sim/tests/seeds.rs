@@ -54,7 +54,7 @@ fn a_twin_gets_no_second_vote_for_a_round_by_offering_it_in_a_later_position() {
 
 #[test]
 fn a_header_that_was_waiting_when_its_author_was_wiped_does_not_end_that_authors_chain() {
-    for seed in [2_142, 4_281, 5_455, 6_136, 6_210] {
+    for seed in [2_142, 4_281, 5_455, 6_136, 6_210, 7_304, 7_305] {
         let run = simulator(|_| {}).run(seed);
         assert!(run.injected.contains(&"wipe".into()));
         assert_eq!(run.violation, None, "seed {seed}");

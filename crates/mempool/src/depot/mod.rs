@@ -219,7 +219,7 @@ impl Machine for Depot {
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         for shelf in &mut self.shelves {
-            shelf.fetch(&self.signer, now, effects);
+            shelf.fetch(self.signer.id(), now, effects);
         }
     }
 }

@@ -9,7 +9,7 @@ use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
     Certificate, Fetch, Header, Message, PART_WINDOW, Part, PartKind, Run, SignedHeader, Verified,
 };
-use flashorder_types::{Backoff, Digest, ReplicaId, Signer, Timestamp, Tuning};
+use flashorder_types::{Backoff, Digest, ReplicaId, Timestamp, Tuning};
 
 use super::Output;
 use crate::Frontier;
@@ -59,8 +59,8 @@ pub(super) struct Shelf {
     timer: Backoff,
     /// Which signer to ask. It moves on only when one has failed to answer.
     turn: usize,
-    /// How often the present gaps have been asked for.
-    attempts: usize,
+    /// Whether the present gaps have been asked for.
+    asked: bool,
 }
 
 impl Shelf {
@@ -79,7 +79,7 @@ impl Shelf {
             gaps: [None; 2],
             timer: Backoff::new(tuning.fetch_delay, 3),
             turn: author.index(),
-            attempts: 0,
+            asked: false,
         }
     }
 
@@ -179,7 +179,7 @@ impl Shelf {
         }
         let gaps = PartKind::BOTH.map(|kind| self.missing(kind).next());
         if gaps != self.gaps {
-            (self.gaps, self.attempts) = (gaps, 0);
+            (self.gaps, self.asked) = (gaps, false);
             self.timer.stop();
             self.timer.run_while(gaps != [None; 2], now);
         }
@@ -209,32 +209,32 @@ impl Shelf {
         self.timer.due()
     }
 
-    pub(super) fn fetch(&mut self, signer: &Signer, now: Timestamp, effects: &mut Effects<Output>) {
+    pub(super) fn fetch(&mut self, me: ReplicaId, now: Timestamp, effects: &mut Effects<Output>) {
         if !self.timer.fire(now) {
             return;
         }
-        self.turn += usize::from(self.attempts > 0);
+        self.turn += usize::from(self.asked);
         for kind in PartKind::BOTH {
             let Some(from) = self.gaps[kind as usize] else { continue };
             let last = self.missing(kind).next_back().unwrap_or(from);
             let fetch = Fetch { run: Run::Parts(kind, self.author), from, count: last + 1 - from };
-            effects.send(Recipient::One(self.holder(kind, from, signer)), &Message::Fetch(fetch));
+            effects.send(self.holder(kind, from, me), &Message::Fetch(fetch));
         }
-        self.attempts += 1;
+        self.asked = true;
     }
 
-    /// Who to ask for a part: a signer of its certificate. Without one, its author, and every other
-    /// time someone else, in case the author has lost its store.
-    fn holder(&self, kind: PartKind, index: u64, me: &Signer) -> ReplicaId {
+    /// Who to ask for a part: a signer of its certificate, or without one its author. If that is us,
+    /// we have lost our store, and any one peer may be the only one to have it.
+    fn holder(&self, kind: PartKind, index: u64, me: ReplicaId) -> Recipient {
         let names = |certificate: &&Verified<Certificate>| {
             certificate.header.span(kind).indices().contains(&index)
         };
-        let (mut holders, turn): (Vec<_>, _) = match self.certificates.iter().find(names) {
-            Some(certificate) => (certificate.signatures.signers().collect(), self.turn),
-            None if self.attempts.is_multiple_of(2) => return self.author,
-            None => (me.committee().replicas().collect(), self.attempts / 2),
-        };
-        holders.retain(|holder| *holder != me.id());
-        turn.checked_rem(holders.len()).map_or(self.author, |turn| holders[turn])
+        let signers = self.certificates.iter().filter(names).flat_map(|it| it.signatures.signers());
+        let others: Vec<_> = signers.filter(|signer| *signer != me).collect();
+        match self.turn.checked_rem(others.len()) {
+            Some(turn) => Recipient::One(others[turn]),
+            None if self.author == me => Recipient::Others,
+            None => Recipient::One(self.author),
+        }
     }
 }

@@ -69,6 +69,8 @@ impl Proposer {
         let signed_round = last.as_ref().map_or(Round(0), |last| last.header.round);
         let ballot = last
             .filter(|signed| signed.header.index() >= tip.count)
+            // If we took it over from a lost store, its voters will need its parts from us.
+            .inspect(|signed| effects.emit(Output::Check(signed.clone())))
             .map(|signed| Ballot::open(signed, effects));
         let mut proposer = Self {
             interval: tuning.header_interval,
