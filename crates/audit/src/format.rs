@@ -8,7 +8,8 @@ use std::io::{self, BufWriter, Write};
 use flashorder_types::messages::Message;
 use flashorder_types::{Digest, Hasher, codec};
 
-pub(crate) const MAGIC: &[u8; 8] = b"FOBUNDLE";
+/// The first bytes of every bundle.
+pub const MAGIC: &[u8; 8] = b"FOBUNDLE";
 pub(crate) const VERSION: u8 = 1;
 /// The largest body. Each is a message that replicas exchange, and those are no larger.
 pub(crate) const MAX_RECORD: usize = 4 << 20;

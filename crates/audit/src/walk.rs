@@ -1,0 +1,258 @@
+//! Checking a bundle from end to end, by replaying it.
+
+use std::cell::RefCell;
+use std::io::Read;
+use std::ops::Range;
+use std::sync::Arc;
+
+use flashorder_keeper::Snapshot;
+use flashorder_replica::{Plugins, Replay};
+use flashorder_types::messages::{
+    Block, CertifiedBlock, CertifiedCheckpoint, Checkpoint, Chunk, Message, Verified,
+};
+use flashorder_types::pipeline::Reached;
+use flashorder_types::{Committee, Digest, Height, Page, codec};
+use serde::Serialize;
+
+use crate::AuditError;
+use crate::format::MAX_PROOF;
+use crate::manifest::{Charter, Manifest};
+use crate::reader::{Evidence, Reader};
+use crate::watch::{Seen, Watch};
+
+/// What a bundle proves.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Proven {
+    /// The digest of the committee that signed it, in hexadecimal.
+    pub committee: String,
+    /// The first log position replayed.
+    pub from: u64,
+    /// The position after the last.
+    pub to: u64,
+    /// How many transactions were replayed.
+    pub transactions: u64,
+    /// The numbers of their windows.
+    pub windows: Range<u64>,
+    /// How many blocks were replayed.
+    pub blocks: u64,
+    /// How many certified checkpoints the replay matched.
+    pub checkpoints: u64,
+    /// At how many blocks the release rule cut a cycle.
+    pub cycle_cuts: u64,
+    /// Whether later blocks show, by the two-chain rule, that the last block was committed.
+    pub two_chain: bool,
+    /// The certified digest of the log at `to`, in hexadecimal.
+    pub log_digest: String,
+    /// The certified digest of the application's state there, in hexadecimal.
+    pub state_digest: String,
+    /// The bundle's size.
+    pub bytes: u64,
+}
+
+/// The log positions that a bundle of `committee` claims to hold. This checks only that it is whole
+/// and undamaged, as after a download: it checks no signature.
+pub fn span(bundle: &mut dyn Read, committee: &Committee) -> Result<Range<u64>, AuditError> {
+    let Walk { mut reader, manifest, .. } = Walk::open(bundle, Some(committee))?;
+    let mut span = 0..0;
+    while let Some(message) = reader.next()? {
+        if let Message::Checkpoint(certified) = message {
+            span.end = certified.checkpoint.entries;
+            if certified.checkpoint.height == manifest.start {
+                span.start = span.end;
+            }
+        }
+    }
+    reader.require_end()?;
+    Ok(span)
+}
+
+/// A bundle whose manifest has been read.
+pub(crate) struct Walk<'a> {
+    reader: Reader<'a>,
+    manifest: Manifest,
+    pub(crate) committee: Arc<Committee>,
+}
+
+impl<'a> Walk<'a> {
+    /// With no `trusted` committee, the bundle is held only to the one that it describes.
+    pub(crate) fn open(
+        input: &'a mut dyn Read,
+        trusted: Option<&Committee>,
+    ) -> Result<Self, AuditError> {
+        let (reader, manifest) = Reader::open(input)?;
+        let committee = match trusted {
+            Some(committee) => committee.clone(),
+            None => manifest.committee.committee().map_err(|cause| {
+                reader.refuse(format!("the committee that it describes is invalid: {cause}"))
+            })?,
+        };
+        if Charter::of(&committee) != manifest.committee {
+            return Err(reader.refuse(format!(
+                "its keys or rules are not those of committee {:.16}; check that the bundle and \
+                 the committee file are from the same cluster",
+                committee.digest()
+            )));
+        }
+        if manifest.end < manifest.start {
+            return Err(reader.refuse("it ends before it starts"));
+        }
+        Ok(Self { reader, manifest, committee: Arc::new(committee) })
+    }
+
+    /// Shows `visit` each window's pages and, if an engine ordered it, its rows. What `visit` sees
+    /// is proven only if this then succeeds.
+    pub(crate) fn run(
+        mut self,
+        plugins: &Plugins,
+        watch: &Watch,
+        mut visit: impl FnMut(&[Page], Option<Seen>),
+    ) -> Result<Proven, AuditError> {
+        let mut replay = watch.replay(&self.committee, plugins)?;
+        let Manifest { start, end, .. } = self.manifest;
+        if start > Height(0) {
+            self.restore(&mut replay)?;
+        }
+        let (before, mut checkpoints) = (replay.executor.executed(), 0);
+        watch.notes().next_seq = before.entries;
+        watch.notes().next_window = before.windows;
+
+        for height in start.0 + 1..=end.0 {
+            let what = format_args!("block {height} of the chain");
+            let certified = self.reader.expect(&self.committee, what, extends(&replay.block))?;
+            let evidence =
+                Evidence { reader: RefCell::new(&mut self.reader), committee: &self.committee };
+            let sub_dag = replay.frontier.advance(&certified.block, &evidence)?;
+            let unnamed = || self.reader.refuse("it is not the part that its certificate names");
+            let sub_dag = sub_dag.ok_or_else(unnamed)?;
+            let applied = replay.apply(&certified.block, &sub_dag);
+            let (pages, reached) = applied.map_err(|cause| self.reader.refuse(cause))?;
+
+            let mut seen = std::mem::take(&mut watch.notes().windows).into_iter();
+            pages.chunk_by(|a, b| a.window == b.window).for_each(|it| visit(it, seen.next()));
+
+            // A replica keeps only the checkpoints that it saw certified, so there may be gaps.
+            match self.reader.optional::<CertifiedCheckpoint>(&self.committee)? {
+                Some(certified) => {
+                    self.compare(&certified.checkpoint, reached, &replay)?;
+                    checkpoints += 1;
+                }
+                None if height == end.0 => {
+                    return Err(self
+                        .reader
+                        .refuse("no certified checkpoint follows the last block"));
+                }
+                None => {}
+            }
+        }
+
+        let two_chain = self.commit_proof(&replay.block)?;
+        let after = replay.executor.executed();
+        Ok(Proven {
+            committee: self.committee.digest().to_string(),
+            from: before.entries,
+            to: after.entries,
+            transactions: after.entries - before.entries,
+            windows: before.windows..after.windows,
+            blocks: end.0 - start.0,
+            checkpoints,
+            cycle_cuts: after.cycle_cuts - before.cycle_cuts,
+            two_chain,
+            log_digest: after.log_digest.to_string(),
+            state_digest: after.state_digest.to_string(),
+            bytes: self.reader.finish()?,
+        })
+    }
+
+    /// Takes up the certified snapshot, and the pages of the log whose ids it remembers.
+    fn restore(&mut self, replay: &mut Replay) -> Result<(), AuditError> {
+        let Self { reader, committee, manifest } = self;
+        let at_start = |it: &Verified<CertifiedCheckpoint>| {
+            it.checkpoint.height == manifest.start && it.checkpoint.snapshot.is_some()
+        };
+        let what = "the checkpoint of the starting snapshot";
+        let checkpoint = reader.expect(committee, what, at_start)?.checkpoint;
+
+        let (mut bytes, mut expected) = (Vec::new(), checkpoint.snapshot);
+        while let Some(digest) = expected {
+            let named = |chunk: &Verified<Chunk>| chunk.digest() == digest;
+            let chunk = reader.expect(committee, "the snapshot's next piece", named)?;
+            bytes.extend_from_slice(&chunk.bytes);
+            expected = chunk.next;
+        }
+        let snapshot: Snapshot = codec::decode(&bytes).map_err(|cause| reader.refuse(cause))?;
+        if snapshot.frontier.cut().0.len() != committee.size() {
+            return Err(reader.refuse("the snapshot is for a committee of another size"));
+        }
+        let (mut next, mut digest) = (snapshot.saved.remembered_from, None::<Digest>);
+        replay.restore(snapshot).map_err(|cause| reader.refuse(cause))?;
+
+        while next < checkpoint.entries {
+            let follows = |page: &Verified<Page>| {
+                page.first_seq == next && digest.is_none_or(|it| it == page.previous)
+            };
+            let what = format_args!("the page of the log at position {next}");
+            let page = reader.expect(committee, what, follows)?;
+            replay.recall(&page);
+            (next, digest) = (page.end_seq(), Some(page.digest()));
+        }
+        if digest.is_some_and(|digest| digest != checkpoint.log_digest) {
+            return Err(reader.refuse("the pages that end here are not the certified log"));
+        }
+        Ok(())
+    }
+
+    fn compare(
+        &self,
+        certified: &Checkpoint,
+        reached: Option<Reached>,
+        replay: &Replay,
+    ) -> Result<(), AuditError> {
+        let Some(Reached { mut checkpoint, saved }) = reached else {
+            return Err(self.reader.refuse("it is a checkpoint where the replay has none"));
+        };
+        checkpoint.snapshot = saved.map(|saved| {
+            Snapshot { block: replay.block.clone(), frontier: replay.frontier.clone(), saved }
+                .digest()
+        });
+        let differs = if checkpoint == *certified {
+            return Ok(());
+        } else if (checkpoint.height, checkpoint.time) != (certified.height, certified.time) {
+            "block"
+        } else if checkpoint.log_digest != certified.log_digest {
+            "log"
+        } else if checkpoint.state_digest != certified.state_digest {
+            "application state"
+        } else {
+            "length or snapshot"
+        };
+        Err(self.reader.refuse(format!(
+            "the replay at height {} does not give the certified {differs}: either the signers \
+             broke the rules, or this binary's engine or application is not theirs",
+            checkpoint.height
+        )))
+    }
+
+    /// Whether descendants of `last` follow. If they do, they must end in a two-chain.
+    fn commit_proof(&mut self, last: &Block) -> Result<bool, AuditError> {
+        let Some(mut child) = self.reader.optional::<CertifiedBlock>(&self.committee)? else {
+            return Ok(false);
+        };
+        if !extends(last)(&child) {
+            return Err(self.reader.refuse("it is a block that does not extend the last one"));
+        }
+        for _ in 0..MAX_PROOF {
+            if child.block.is_consecutive() {
+                return Ok(true);
+            }
+            let what = "the next block of the commit proof";
+            child = self.reader.expect(&self.committee, what, extends(&child.block))?;
+        }
+        Err(self.reader.refuse(format!("the commit proof exceeds {MAX_PROOF} blocks")))
+    }
+}
+
+fn extends(parent: &Block) -> impl FnOnce(&Verified<CertifiedBlock>) -> bool + use<> {
+    let parent = parent.id();
+    move |child| child.block.parent == parent
+}
