@@ -7,8 +7,19 @@ use tracing_subscriber::EnvFilter;
 
 use crate::output::Failure;
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Format {
+    Text,
+    /// One object a line
+    Json,
+}
+
 /// Logs what `RUST_LOG` selects, or else everything at `level` and above.
 pub(crate) fn start(level: LevelFilter) -> Result<(), Failure> {
+    start_as(Format::Text, level)
+}
+
+pub(crate) fn start_as(format: Format, level: LevelFilter) -> Result<(), Failure> {
     let wanted = std::env::var("RUST_LOG").unwrap_or_default();
     let filter = EnvFilter::builder().with_default_directive(level.into()).parse(wanted);
     let filter = filter.map_err(|cause| {
@@ -22,6 +33,9 @@ pub(crate) fn start(level: LevelFilter) -> Result<(), Failure> {
         .log_internal_errors(false)
         .with_env_filter(filter);
     // A binary that embeds the commands may have set its own subscriber, which then stays.
-    let _ = subscriber.try_init();
+    let _ = match format {
+        Format::Text => subscriber.try_init(),
+        Format::Json => subscriber.json().flatten_event(true).try_init(),
+    };
     Ok(())
 }

@@ -37,6 +37,14 @@ pub trait Application: Send {
 
 /// What an application can tell from a payload alone, without its state.
 pub trait Inspector: Send + Sync {
+    /// Whether to take a payload from a client. By default all are taken.
+    ///
+    /// This spares the cluster work; it does not protect the state. A Byzantine replica can get any
+    /// payload into the log, so [`Application::apply`] must check again.
+    fn admit(&self, _payload: &[u8]) -> bool {
+        true
+    }
+
     /// The keys that the payload reads and writes. By default all payloads conflict.
     fn access(&self, _payload: &[u8]) -> Access {
         Access::new(Vec::new(), vec![0])

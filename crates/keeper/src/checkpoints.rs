@@ -45,7 +45,7 @@ impl Checkpoints {
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
         let confirmed = CertifiedCheckpoint::load(disk, Table::Checkpoints.at(executed.0))?;
-        confirmed.iter().for_each(|_| effects.emit(Output::Certified(executed)));
+        confirmed.iter().for_each(|it| effects.emit(Output::Certified(it.checkpoint)));
         let mut checkpoints = Self {
             votes: vec![BTreeMap::new(); signer.committee().size()],
             unchecked: BTreeMap::new(),
@@ -134,13 +134,13 @@ impl Checkpoints {
     }
 
     /// Compares the next certified checkpoint that execution has reached with ours. Stores it and
-    /// returns its height if they agree, and halts the replica if they do not.
+    /// returns it if they agree, and halts the replica if they do not.
     pub(crate) fn confirm_next(
         &mut self,
         executed: Height,
         now: Timestamp,
         effects: &mut Effects<Output>,
-    ) -> Option<Height> {
+    ) -> Option<Checkpoint> {
         let me = self.signer.id().index();
         let (height, certified) = loop {
             let next = self.unchecked.first_entry().filter(|first| *first.key() <= executed)?;
@@ -158,7 +158,8 @@ impl Checkpoints {
             }
         };
         effects.put(Table::Checkpoints.at(height.0), &Message::Checkpoint(certified.share()));
-        let is_snapshot = certified.checkpoint.snapshot.is_some();
+        let checkpoint = certified.checkpoint;
+        let is_snapshot = checkpoint.snapshot.is_some();
         for votes in &mut self.votes {
             let waits = |vote: &Verified<CheckpointVote>| vote.checkpoint.snapshot.is_some();
             votes.retain(|at, vote| *at > height || *at < height && !is_snapshot && waits(vote));
@@ -167,7 +168,7 @@ impl Checkpoints {
             self.confirmed = Some(certified);
         }
         self.heartbeat.restart(now);
-        Some(height)
+        Some(checkpoint)
     }
 
     fn divergence(&self, certified: &Checkpoint, ours: Option<Checkpoint>) -> String {

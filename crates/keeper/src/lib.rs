@@ -21,8 +21,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use flashorder_mempool::Frontier;
 use flashorder_types::machine::{Effects, Machine, Recipient};
 use flashorder_types::messages::{
-    Attendance, CertifiedBlock, CertifiedCheckpoint, CheckpointVote, Chunk, Equivocation, Message,
-    Verified,
+    Attendance, CertifiedBlock, CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk,
+    Equivocation, Message, Verified,
 };
 use flashorder_types::pipeline::{Reached, SubDag};
 use flashorder_types::storage::{Disk, DiskError, Table, Write};
@@ -71,8 +71,10 @@ pub enum Input {
 pub enum Output {
     /// The digest of the checkpoint that this replica computed at this height.
     Computed(Height, Digest),
-    /// The checkpoint at this height is certified, and this replica agrees with it.
-    Certified(Height),
+    /// This checkpoint is certified, and this replica agrees with it.
+    Certified(Checkpoint),
+    /// What the replica must finish before it can take part, whenever that changes.
+    Occupied(Option<&'static str>),
     /// Hand this back as [`Input::Admitted`].
     Admitted,
     /// The gate is open: this peer may now be told what it has missed.
@@ -118,6 +120,7 @@ pub struct Keeper {
     gate: Gate,
     equivocators: BTreeSet<ReplicaId>,
     reloading: bool,
+    occupied: Option<&'static str>,
 }
 
 impl Keeper {
@@ -152,6 +155,7 @@ impl Keeper {
             roll_call,
             equivocators,
             reloading: false,
+            occupied: None,
             signer,
             tuning,
         })
@@ -205,8 +209,9 @@ impl Keeper {
     }
 
     fn settle_checkpoints(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        while let Some(height) = self.checkpoints.confirm_next(self.executed, now, effects) {
-            effects.emit(Output::Certified(height));
+        while let Some(checkpoint) = self.checkpoints.confirm_next(self.executed, now, effects) {
+            effects.emit(Output::Certified(checkpoint));
+            let height = checkpoint.height;
             if self.uncertified.contains_key(&height) {
                 while self.uncertified.first_key_value().is_some_and(|(first, _)| *first < height) {
                     self.abandon_oldest(effects);
@@ -317,5 +322,14 @@ impl Machine for Keeper {
             self.catch_up(now, effects);
         }
         self.hold_roll_call(now, effects);
+
+        let roll_call = self
+            .roll_call
+            .as_ref()
+            .map(|_| "its store is empty, and too few peers have answered its roll call");
+        let occupied = roll_call.or(self.download.as_ref().map(|_| "it is fetching a snapshot"));
+        if std::mem::replace(&mut self.occupied, occupied) != occupied {
+            effects.emit(Output::Occupied(occupied));
+        }
     }
 }

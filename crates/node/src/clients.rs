@@ -9,10 +9,9 @@ use flashorder_network::{ClientListener, FrameReader, FrameWriter};
 use flashorder_replica::wiring;
 use flashorder_types::client::{MAX_ITEMS, Receipt, Reply, Request};
 use flashorder_types::{ClientId, codec};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use crate::actors::{reader, writer};
 use crate::credit::{self, Budget, Credit};
 use crate::router::Router;
 
@@ -38,6 +37,10 @@ pub(crate) struct Clients {
 }
 
 impl Clients {
+    pub(crate) fn len(&self) -> usize {
+        self.outboxes.len()
+    }
+
     pub(crate) fn send_receipts(&self, client: ClientId, receipts: &[Receipt]) {
         for some in receipts.chunks(MAX_ITEMS) {
             self.send(client, &Reply::Receipts(some.to_vec()));
@@ -98,14 +101,11 @@ async fn read(
         }
         let credit = shared.add_to(own.take(frame.len()).await, frame.len()).await;
         match codec::decode(&frame).map_err(|error| format!("bad request: {error}"))? {
-            Request::Submit(items) => router.route(wiring::submit(client, items), &credit),
+            Request::Submit(items) => router.submit(client, items, &credit),
             Request::Status => router.route(wiring::ask_status(client), &credit),
             Request::Read { from, limit } => {
-                // By way of the writer, so that whatever has had a receipt can be read.
-                let (answer, answered) = oneshot::channel();
-                let read = reader::Message::Log { from, limit: limit as usize, answer };
-                router.to_writer(writer::Message::ThenRead(read));
-                router.clients.send(client, &answered.await.map_err(|_| "the node is stopping")?);
+                let reply = router.read_log(from, limit as usize).await;
+                router.clients.send(client, &reply.ok_or("the node is stopping")?);
             }
             _ => return Err("this replica does not know that request".into()),
         }

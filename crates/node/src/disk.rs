@@ -7,6 +7,17 @@ use flashorder_config::NodeConfig;
 use flashorder_store::{Change, Options, Store, StoreError};
 use flashorder_types::storage::{Disk, DiskError, Key, Records, Write};
 
+use crate::NodeError;
+
+/// Opens a stopped replica's store, to read it. While the replica runs, the error
+/// [is locked](NodeError::is_locked).
+pub fn open_store(config: &NodeConfig) -> Result<impl Disk + use<>, NodeError> {
+    if std::fs::read_dir(&config.data_dir).map_or(true, |mut files| files.next().is_none()) {
+        return Err(NodeError::NoStore(config.data_dir.clone()));
+    }
+    Ok(StoreDisk::open(config)?)
+}
+
 #[derive(Clone)]
 pub(crate) struct StoreDisk(Store);
 

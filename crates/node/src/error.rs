@@ -1,6 +1,8 @@
 //! Why a node did not start, or stopped.
 
 use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use flashorder_network::NetworkError;
 use flashorder_replica::StartError;
@@ -16,6 +18,12 @@ pub enum NodeError {
     /// A port could not be opened.
     #[error(transparent)]
     Network(#[from] NetworkError),
+    /// The HTTP port could not be opened.
+    #[error("cannot listen on TCP address {0}: {1}; stop what is using it, or change http_listen")]
+    Http(SocketAddr, io::Error),
+    /// There is no store to read.
+    #[error("{} holds no store; check data_dir, and that this replica has run", .0.display())]
+    NoStore(PathBuf),
     /// The stages could not be built.
     #[error(transparent)]
     Start(#[from] StartError),
@@ -33,6 +41,18 @@ pub enum NodeError {
 }
 
 impl NodeError {
+    /// Whether another process has the store open.
+    pub fn is_locked(&self) -> bool {
+        matches!(self, Self::Store(error) if *error.kind() == ErrorKind::Locked)
+    }
+
+    pub(crate) fn is_address_in_use(&self) -> bool {
+        match self {
+            Self::Http(_, error) => error.kind() == io::ErrorKind::AddrInUse,
+            other => matches!(other, Self::Network(NetworkError::AddressInUse(_))),
+        }
+    }
+
     /// Whether the configuration is at fault, rather than something that happened.
     pub fn is_usage(&self) -> bool {
         match self {
@@ -40,6 +60,7 @@ impl NodeError {
             Self::Store(error) => {
                 matches!(error.kind(), ErrorKind::OtherIdentity | ErrorKind::NotAStore)
             }
+            Self::NoStore(_) => true,
             _ => false,
         }
     }

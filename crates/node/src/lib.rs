@@ -20,9 +20,13 @@ mod clock;
 mod credit;
 mod disk;
 mod error;
+mod http;
+mod metrics;
 mod peers;
 mod router;
 mod run;
+mod vitals;
 
+pub use disk::open_store;
 pub use error::NodeError;
 pub use run::{run, runtime};

@@ -1,21 +1,25 @@
 //! Performs the stages' effects. Nothing here waits.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
+use flashorder_execution::Inspector;
 use flashorder_network::{Lane as NetworkLane, Network};
 use flashorder_replica::StageId;
-use flashorder_replica::wiring::{Event, Input, Route};
-use flashorder_types::client::{Reply, Status};
+use flashorder_replica::wiring::{self, Event, Input, Route};
+use flashorder_types::client::{Executed, Receipt, Refusal, Reply, Status, Submission, Verdict};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::messages::Lane;
-use flashorder_types::{Committee, ReplicaId, Signer};
+use flashorder_types::{ClientId, Committee, ReplicaId, Signer};
 use ractor::ActorRef;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
 use crate::actors::{reader, stage, writer};
 use crate::clients::Clients;
 use crate::clock::Clock;
 use crate::credit::{self, Budget, Credit};
+use crate::http::Desk;
+use crate::metrics::Metrics;
+use crate::vitals::Vitals;
 
 /// Every actor's mailbox.
 pub(crate) struct Mailboxes {
@@ -30,20 +34,21 @@ pub(crate) struct Router {
     pub(crate) clock: Clock,
     pub(crate) network: Network,
     pub(crate) clients: Clients,
+    pub(crate) desk: Desk,
+    pub(crate) metrics: Metrics,
+    pub(crate) vitals: Vitals,
     /// Set once all the actors exist, before any of them is given work.
     pub(crate) mailboxes: OnceLock<Mailboxes>,
     /// Signalled when the stages must be built again from the store.
     pub(crate) reload: Notify,
     me: ReplicaId,
     fetches: Vec<Budget>,
-    status: Mutex<Status>,
+    inspector: Arc<dyn Inspector>,
 }
 
 impl Router {
-    pub(crate) fn new(signer: &Signer, network: Network) -> Self {
+    pub(crate) fn new(signer: &Signer, network: Network, inspector: Arc<dyn Inspector>) -> Self {
         let committee = signer.committee().clone();
-        let mut status = Status::default();
-        status.replica = signer.id();
         Self {
             fetches: committee.replicas().map(|_| Budget::new(credit::PEER_FETCHES)).collect(),
             committee,
@@ -53,7 +58,10 @@ impl Router {
             mailboxes: OnceLock::new(),
             reload: Notify::new(),
             me: signer.id(),
-            status: Mutex::new(status),
+            desk: Desk::default(),
+            metrics: Metrics::new(),
+            vitals: Vitals::new(signer.id()),
+            inspector,
         }
     }
 
@@ -70,6 +78,7 @@ impl Router {
         let credit = if input.is_commit() { Credit::NONE } else { credit.clone() };
         let stage: StageId = input.stage();
         let mailbox = &self.mailboxes.wait().stages[stage as usize];
+        self.metrics.stage(stage).queued.inc();
         let _ = mailbox.send_message(stage::Message(Some(input), credit));
     }
 
@@ -113,36 +122,54 @@ impl Router {
         }
     }
 
+    /// Hands a client's transactions to the worker, less those that the application refuses.
+    pub(crate) fn submit(&self, client: ClientId, mut items: Vec<Submission>, credit: &Credit) {
+        let invalid =
+            items.extract_if(.., |item| !self.inspector.admit(item.transaction.payload()));
+        let verdict = Verdict::Refused(Refusal::Invalid);
+        let refused: Vec<_> =
+            invalid.map(|item| Receipt { ticket: item.ticket, verdict }).collect();
+        if !refused.is_empty() {
+            self.on_event(Event::Receipts(client, refused));
+        }
+        self.route(wiring::submit(client, items), credit);
+    }
+
+    /// Reads the log by way of the writer, so that whatever has had a receipt is there. Returns
+    /// nothing if the node is stopping.
+    pub(crate) async fn read_log(&self, from: u64, limit: usize) -> Option<Reply> {
+        let (answer, answered) = oneshot::channel();
+        self.to_writer(writer::Message::ThenRead(reader::Message::Log { from, limit, answer }));
+        answered.await.ok()
+    }
+
+    /// The replica's state, given how far execution has come.
+    pub(crate) fn status(&self, executed: Executed) -> Status {
+        let mut status = self.vitals.get().status.clone();
+        status.peers = self.network.stats().iter().filter(|peer| peer.connected).count();
+        status.executed = executed;
+        status
+    }
+
     fn on_event(&self, event: Event) {
+        self.metrics.observe(&event);
+        self.vitals.observe(&event, self.clock.now());
         match event {
+            Event::Receipts(Desk::CLIENT, receipts) => self.desk.decided(&receipts),
             Event::Receipts(client, receipts) => self.clients.send_receipts(client, &receipts),
+            Event::Accepted(Desk::CLIENT, ticket, _) => self.desk.accepted(ticket),
+            Event::Found(ticket, found) => self.desk.found(ticket, found),
+            Event::Status(Desk::CLIENT, executed) => self.desk.executed(executed),
             Event::Status(client, executed) => {
-                let mut status = self.status().clone();
-                status.peers = self.network.stats().iter().filter(|peer| peer.connected).count();
-                status.executed = executed;
-                self.clients.send(client, &Reply::Status(status));
+                self.clients.send(client, &Reply::Status(self.status(executed)));
             }
             Event::Serve(peer, fetch) => {
                 if let Some(credit) = self.fetches[peer.index()].try_take(0) {
                     self.to_reader(reader::Message::Serve(peer, fetch, credit));
                 }
             }
-            Event::Round(round) => self.status().round = round,
-            Event::View(view, leader) => {
-                let mut status = self.status();
-                (status.view, status.leader) = (view, leader);
-            }
-            Event::TimedOut => self.status().timeouts += 1,
-            Event::Certified(height) => {
-                let certified = &mut self.status().certified;
-                *certified = height.max(*certified);
-            }
-            Event::Equivocation(culprit) => self.status().equivocators.push(culprit),
             Event::Reload => self.reload.notify_one(),
+            _ => {}
         }
-    }
-
-    fn status(&self) -> MutexGuard<'_, Status> {
-        self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

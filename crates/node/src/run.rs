@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flashorder_config::NodeConfig;
-use flashorder_network::{ClientListener, Network, NetworkError, Peer};
+use flashorder_network::{ClientListener, Network, Peer};
 use flashorder_replica::{Plugins, Replica, StageId, StartError};
+use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -38,7 +39,7 @@ pub async fn run(
     plugins.check(config.signer.committee().rules()).map_err(StartError::from)?;
     let disk = StoreDisk::open(&config)?;
     let mut shutdown = pin!(shutdown);
-    let mut ports = bind(&config)?;
+    let mut ports = bind(&config).await?;
     while serve(&config, &plugins, &disk, ports, shutdown.as_mut()).await? == Ended::Reload {
         tracing::info!("reloading from the store");
         ports = bind_again(&config).await?;
@@ -53,21 +54,25 @@ enum Ended {
     Reload,
 }
 
-fn bind(config: &NodeConfig) -> Result<(Network, ClientListener), NetworkError> {
+type Ports = (Network, ClientListener, TcpListener);
+
+async fn bind(config: &NodeConfig) -> Result<Ports, NodeError> {
     let (signer, committee) = (&config.signer, config.signer.committee());
     let (me, key, digest) = (signer.id().index(), signer.key(), committee.digest().0);
     let peers = committee.members().iter();
     let peers = peers.map(|member| Peer { key: member.key, address: member.address.clone() });
     let network = Network::bind(config.listen, me, key, peers.collect(), digest)?;
-    Ok((network, ClientListener::bind(config.client_listen, key, digest, MAX_CLIENTS)?))
+    let clients = ClientListener::bind(config.client_listen, key, digest, MAX_CLIENTS)?;
+    let http = TcpListener::bind(config.http_listen).await;
+    Ok((network, clients, http.map_err(|error| NodeError::Http(config.http_listen, error))?))
 }
 
 /// Our old sockets are released a little after they are closed.
-async fn bind_again(config: &NodeConfig) -> Result<(Network, ClientListener), NetworkError> {
+async fn bind_again(config: &NodeConfig) -> Result<Ports, NodeError> {
     let give_up = Instant::now() + Duration::from_secs(15);
     loop {
-        match bind(config) {
-            Err(NetworkError::AddressInUse(_)) if Instant::now() < give_up => {
+        match bind(config).await {
+            Err(error) if error.is_address_in_use() && Instant::now() < give_up => {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
             bound => return bound,
@@ -80,12 +85,13 @@ async fn serve(
     config: &NodeConfig,
     plugins: &Plugins,
     disk: &StoreDisk,
-    (network, listener): (Network, ClientListener),
+    (network, listener, http): Ports,
     shutdown: Pin<&mut impl Future<Output = ()>>,
 ) -> Result<Ended, NodeError> {
     let (signer, listener) = (&config.signer, Arc::new(listener));
     let (committee, me) = (signer.committee(), signer.id());
-    let router = Arc::new(Router::new(signer, network.clone()));
+    let inspector = plugins.inspector(committee.rules()).map_err(StartError::from)?;
+    let router = Arc::new(Router::new(signer, network.clone(), inspector));
 
     let replica = Replica::recover(signer, &config.tuning, plugins, disk, router.clock.now())?;
     let mut supervisor = Supervisor::new().await?;
@@ -94,12 +100,14 @@ async fn serve(
     let mut tasks = JoinSet::new();
     network.start(Arc::new(Peers::new(router.clone(), &mut tasks)));
     tasks.spawn(clients::accept(listener.clone(), router.clone()));
+    tasks.spawn(crate::http::serve(http, router.clone(), disk.clone()));
     tracing::info!(
         replica = %me,
         committee = format_args!("{:.8}", committee.digest()),
         engine = committee.rules().engine.name,
         peers = %config.listen,
         clients = %config.client_listen,
+        http = %config.http_listen,
         "running",
     );
 
@@ -123,7 +131,7 @@ async fn start_actors(
     let mut stages = Vec::new();
     for (id, stage) in StageId::ALL.into_iter().zip(replica.stages) {
         let thread = if id.is_blocking() { Thread::Own } else { Thread::Shared };
-        let state = stage::State::new(stage, router.clone(), started.clone());
+        let state = stage::State::new(id, stage, router.clone(), started.clone());
         stages.push(supervisor.spawn(id.name(), thread, StageActor, state).await?);
     }
     let reader = Reader { disk: disk.clone(), router: router.clone() };

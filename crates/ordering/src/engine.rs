@@ -78,13 +78,31 @@ pub enum EngineError {
 /// A total order of a window, cut into consecutive groups.
 ///
 /// A group is a run that the engine resolved as a unit, such as a cluster or a cycle.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Order(pub(crate) Partition);
+#[derive(Clone, Debug, Default, Eq)]
+pub struct Order(pub(crate) Partition, pub(crate) bool);
+
+/// Orders are equal whatever it took to reach them.
+impl PartialEq for Order {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl From<Partition> for Order {
+    fn from(groups: Partition) -> Self {
+        Self(groups, false)
+    }
+}
 
 impl Order {
+    /// Whether `flashorder-strict` had to move something to keep a protected pair.
+    pub fn was_repaired(&self) -> bool {
+        self.1
+    }
+
     /// An order in which each transaction is a group of its own.
     pub fn new(sequence: Vec<u32>) -> Self {
-        Self(Partition { ends: (1..=sequence.len()).collect(), items: sequence })
+        Self::from(Partition { ends: (1..=sequence.len()).collect(), items: sequence })
     }
 
     /// The order that lists `groups` one after another. Empty groups are skipped.
@@ -94,7 +112,7 @@ impl Order {
             parts.items.extend_from_slice(group.as_ref());
             parts.close();
         }
-        Self(parts)
+        Self::from(parts)
     }
 
     /// The transactions, first to last.

@@ -16,5 +16,5 @@ pub use inbound::{Rejected, link_changed, receive};
 pub use plugins::{Actors, DEFAULT_ENGINE, Plugins, SetupError, Tamper};
 pub use recovery::{Replica, StartError};
 pub use replay::{Replay, ReplayError};
-pub use serve::{read_log, serve};
+pub use serve::{find_in_log, read_log, serve};
 pub use stage::{Stage, StageId};

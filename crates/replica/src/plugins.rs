@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use flashorder_execution::{Application, ApplicationError, Applications};
+use flashorder_execution::{Application, ApplicationError, Applications, Inspector};
 use flashorder_ordering::Engines;
 use flashorder_sequencing::{ActorError, CommitOrder, FairOrder, OrderingActor};
 use flashorder_types::{Rules, Signer};
@@ -112,6 +112,11 @@ impl Plugins {
     /// Checks that the engine and application of `rules` exist and accept their options.
     pub fn check(&self, rules: &Rules) -> Result<(), SetupError> {
         self.start(rules).map(drop)
+    }
+
+    /// What the application of `rules` can tell from a payload alone.
+    pub fn inspector(&self, rules: &Rules) -> Result<Arc<dyn Inspector>, SetupError> {
+        Ok(self.start(rules)?.1.inspector())
     }
 
     /// The ordering actor and the application that `rules` name, in their first states.

@@ -4,7 +4,7 @@ use flashorder_types::client::{MAX_ITEMS, Reply};
 use flashorder_types::machine::{Packet, Recipient};
 use flashorder_types::messages::{Attendance, Fetch, Lane, Message, Run, SignedHeader, Stored};
 use flashorder_types::storage::{Disk, DiskError, Table};
-use flashorder_types::{Entry, MAX_REPLICAS, Page, ReplicaId};
+use flashorder_types::{Committee, Entry, MAX_REPLICAS, Page, ReplicaId, TxId};
 
 /// The most records, and roughly the most bytes, in the answer to one request from a peer.
 const MAX_RECORDS: u64 = 256;
@@ -81,4 +81,34 @@ pub fn read_log(disk: &dyn Disk, from: u64, limit: usize) -> Result<Reply, DiskE
         }
     }
     Ok(Reply::Entries(entries))
+}
+
+/// Searches the stored log for a transaction that is no longer remembered. There is no index, but an
+/// id tells its expiry, so this reads only the pages from within one lifetime before that.
+pub fn find_in_log(
+    disk: &dyn Disk,
+    committee: &Committee,
+    id: TxId,
+) -> Result<Option<Entry>, DiskError> {
+    let earliest = id.expiry().before(flashorder_observation::memory(committee));
+    let pages_from = |seq| Page::load_from(disk, Table::Log.at(seq));
+    let last = pages_from(0).next_back().transpose()?;
+    let (mut low, mut high) = (0, last.map_or(0, |page| page.end_seq()));
+    while low < high {
+        let middle = low + (high - low) / 2;
+        match pages_from(middle).next().transpose()? {
+            Some(page) if page.time < earliest => low = page.end_seq(),
+            _ => high = middle,
+        }
+    }
+    for page in pages_from(low) {
+        let page = page?;
+        if page.time > id.expiry() {
+            break;
+        }
+        if let Some(place) = page.transactions.iter().position(|it| it.id() == id) {
+            return Ok(Page::clone(&page).into_entries().nth(place));
+        }
+    }
+    Ok(None)
 }

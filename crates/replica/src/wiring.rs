@@ -16,6 +16,7 @@
 //! which they were sent.
 
 use flashorder_consensus::{self as consensus, Consensus};
+pub use flashorder_execution::executor::Advance;
 use flashorder_execution::executor::{self, Executor};
 use flashorder_keeper::{self as keeper, Delivered, Keeper};
 use flashorder_mempool::depot::{self, Depot};
@@ -25,8 +26,9 @@ use flashorder_observation::{self as observer, Observer};
 use flashorder_sequencing::{self as sequencer, Sequencer};
 use flashorder_types::client::{Executed, Receipt, Submission};
 use flashorder_types::machine::Machine;
-use flashorder_types::messages::{Fetch, Part, Verified};
-use flashorder_types::{ClientId, Height, ReplicaId, Round, View};
+use flashorder_types::messages::{Checkpoint, Fetch, Part, Verified};
+use flashorder_types::pipeline::Whereabouts;
+use flashorder_types::{ClientId, ReplicaId, Round, TxId, View};
 
 use crate::StageId;
 
@@ -45,8 +47,18 @@ pub enum Event {
     View(View, Option<ReplicaId>),
     /// This replica has given up on a view.
     TimedOut,
-    /// The checkpoint at this height is certified, and this replica agrees with it.
-    Certified(Height),
+    /// This checkpoint is certified, and this replica agrees with it.
+    Certified(Checkpoint),
+    /// This many of a client's submissions were taken, the first with this ticket.
+    Accepted(ClientId, u64, usize),
+    /// This many submissions that were taken have had their receipts.
+    Answered(usize),
+    /// The answer to [`inquire`] under this ticket.
+    Found(u64, Whereabouts),
+    /// Where execution stands.
+    Advanced(Advance),
+    /// What the replica must finish before it can take part, if anything.
+    Occupied(Option<&'static str>),
     /// This replica has stored proof that another signed twice.
     Equivocation(ReplicaId),
     /// The store has jumped ahead. Drop every stage, and recover the replica from it again.
@@ -143,6 +155,11 @@ pub fn ask_status(client: ClientId) -> Route {
     executor::Input::Status(client).into()
 }
 
+/// Where a question about one transaction enters.
+pub fn inquire(ticket: u64, id: TxId) -> Route {
+    worker::Input::Inquire(ticket, id).into()
+}
+
 fn from_worker(output: worker::Output, to: Deliver) {
     use worker::Output::*;
     match output {
@@ -150,7 +167,12 @@ fn from_worker(output: worker::Output, to: Deliver) {
         Sealed(batch) => sealed(batch, to),
         Pending => to(primary::Input::Pending.into()),
         Flushed => to(observer::Input::Flush.into()),
-        Accepted(watch) => to(sequencer::Input::Watch(watch).into()),
+        Accepted(watch) => {
+            let first = watch.items.first().map_or(0, |item| item.ticket);
+            to(Event::Accepted(watch.client, first, watch.items.len()).into());
+            to(sequencer::Input::Watch(watch).into());
+        }
+        Inquiry(inquiry) => to(sequencer::Input::Inquiry(inquiry).into()),
         Refused(client, receipts) => to(Event::Receipts(client, receipts).into()),
     }
 }
@@ -221,6 +243,7 @@ fn from_consensus(output: consensus::Output, to: Deliver) {
 fn from_sequencer(output: sequencer::Output, to: Deliver) {
     match output {
         sequencer::Output::Ordered(ordered) => to(executor::Input::Ordered(ordered).into()),
+        sequencer::Output::Inquiry(inquiry) => to(executor::Input::Inquiry(inquiry).into()),
         sequencer::Output::Watch(watch) => to(executor::Input::Watch(watch).into()),
     }
 }
@@ -230,6 +253,7 @@ fn from_executor(output: executor::Output, to: Deliver) {
     match output {
         Receipts(client, receipts) => {
             to(worker::Input::Answered(client, receipts.len()).into());
+            to(Event::Answered(receipts.len()).into());
             to(Event::Receipts(client, receipts).into());
         }
         Status(client, executed) => to(Event::Status(client, executed).into()),
@@ -237,6 +261,8 @@ fn from_executor(output: executor::Output, to: Deliver) {
             to(depot::Input::Executed(height).into());
             to(keeper::Input::Executed(height, reached).into());
         }
+        Found(ticket, found) => to(Event::Found(ticket, found).into()),
+        Advanced(advance) => to(Event::Advanced(advance).into()),
         WakeAt(time) => to(primary::Input::WakeAt(time).into()),
     }
 }
@@ -245,7 +271,8 @@ fn from_keeper(output: keeper::Output, to: Deliver) {
     use keeper::Output::*;
     match output {
         Computed(height, digest) => to(consensus::Input::Checkpoint(height, digest).into()),
-        Certified(height) => to(Event::Certified(height).into()),
+        Certified(checkpoint) => to(Event::Certified(checkpoint).into()),
+        Occupied(with) => to(Event::Occupied(with).into()),
         Admitted => to(keeper::Input::Admitted.into()),
         Greet(peer) => {
             to(primary::Input::LinkUp(peer).into());

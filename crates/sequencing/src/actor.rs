@@ -1,6 +1,7 @@
 //! The part of the ordering stage that can be replaced.
 
 use flashorder_types::Timestamp;
+use flashorder_types::pipeline::Remarks;
 
 use crate::Pending;
 
@@ -43,12 +44,14 @@ pub struct Decision {
     pub windows: Vec<Vec<u32>>,
     /// Whether a cycle of binding pairs had to be cut.
     pub cut_cycle: bool,
+    /// For the replica's metrics.
+    pub remarks: Remarks,
 }
 
 impl Decision {
     /// Releases these windows.
     pub fn new(windows: Vec<Vec<u32>>) -> Self {
-        Self { windows, cut_cycle: false }
+        Self { windows, ..Self::default() }
     }
 }
 

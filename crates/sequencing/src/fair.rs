@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use flashorder_ordering::release::release;
 use flashorder_ordering::{Access, Engine, Window};
+use flashorder_types::pipeline::Remarks;
 
 use crate::{ActorError, Decision, OrderingActor, Pending};
 
@@ -63,6 +64,7 @@ impl FairOrder {
         pending: &Pending,
         slots: &[u32],
         rows: Rows,
+        remarks: &mut Remarks,
     ) -> Result<Vec<u32>, ActorError> {
         let needs = self.engine.needs();
         let mut window = Window::new(slots.len(), rows.ranks).map_err(ActorError::new)?;
@@ -83,6 +85,8 @@ impl FairOrder {
                 order.sequence().len(),
             )));
         }
+        remarks.largest_groups.extend(order.groups().map(<[u32]>::len).max());
+        remarks.repairs += usize::from(order.was_repaired());
         Ok(order.sequence().iter().map(|&place| slots[place as usize]).collect())
     }
 }
@@ -105,8 +109,11 @@ impl OrderingActor for FairOrder {
             release(pending.logs(), &pending.ready(), &rules.params, rules.limits.max_window);
         released.windows.iter_mut().for_each(|slots| sort_by_id(pending, slots));
         let windows = released.windows.iter().zip(self.split_logs(pending, &released.windows));
-        let windows = windows.map(|(slots, rows)| self.order_window(pending, slots, rows));
-        Ok(Decision { windows: windows.collect::<Result<_, _>>()?, cut_cycle: released.cut_cycle })
+        let mut remarks = Remarks { held: released.held, ..Remarks::default() };
+        let windows =
+            windows.map(|(slots, rows)| self.order_window(pending, slots, rows, &mut remarks));
+        let windows = windows.collect::<Result<_, _>>()?;
+        Ok(Decision { windows, cut_cycle: released.cut_cycle, remarks })
     }
 }
 

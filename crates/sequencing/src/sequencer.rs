@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
-use flashorder_types::pipeline::{Ordered, SubDag, Watch};
+use flashorder_types::pipeline::{Inquiry, Ordered, Remarks, SubDag, Watch};
 use flashorder_types::{Committee, Page, Timestamp, Transaction, earliest};
 
 use crate::pending::SavedPending;
@@ -19,6 +19,8 @@ pub enum Input {
     Commit(SubDag),
     /// A client's wish to hear about transactions, on its way to execution.
     Watch(Watch),
+    /// A question about one transaction, on its way there too.
+    Inquiry(Inquiry),
 }
 
 /// What the sequencer tells execution.
@@ -28,6 +30,8 @@ pub enum Output {
     Ordered(Ordered),
     /// The wish, with the positions of those transactions that were released before it.
     Watch(Watch),
+    /// The question, likewise.
+    Inquiry(Inquiry),
 }
 
 /// The ordering stage's state.
@@ -36,12 +40,20 @@ pub struct Sequencer {
     pending: Pending,
     next_seq: u64,
     schedule: Schedule,
+    /// What the actor last said that it holds. Only for the metrics.
+    held: usize,
 }
 
 impl Sequencer {
     /// A sequencer before the first block.
     pub fn new(committee: Arc<Committee>, actor: Box<dyn OrderingActor>) -> Self {
-        Self { actor, pending: Pending::new(committee), next_seq: 0, schedule: Schedule::default() }
+        Self {
+            actor,
+            pending: Pending::new(committee),
+            next_seq: 0,
+            schedule: Schedule::default(),
+            held: 0,
+        }
     }
 
     /// Moves a new sequencer to the state in a snapshot. [`recall`](Self::recall) must follow.
@@ -78,8 +90,11 @@ impl Sequencer {
         parts.iter().for_each(|part| self.pending.add(part));
 
         let (mut windows, mut cut_cycle) = (Vec::new(), false);
+        let mut remarks = Remarks { held: self.held, ..Remarks::default() };
         if expired || !parts.is_empty() || self.actor.deadline().is_some_and(|due| due <= time) {
-            (windows, cut_cycle) = self.decide().map_err(|error| self.blame(error))?;
+            (windows, Decision { cut_cycle, remarks, .. }) =
+                self.decide().map_err(|error| self.blame(error))?;
+            self.held = remarks.held;
         }
 
         let limits = &self.pending.rules().limits;
@@ -91,7 +106,7 @@ impl Sequencer {
         let next_checkpoint = self.schedule.deadline(self.next_seq, limits);
         let deadline =
             earliest([self.pending.next_expiry(), self.actor.deadline(), next_checkpoint]);
-        Ok(Ordered { height, time, windows, cut_cycle, checkpoint, saved, deadline })
+        Ok(Ordered { height, time, windows, cut_cycle, remarks, checkpoint, saved, deadline })
     }
 
     /// Carries on with `fresh` in place of the actor, as after a restart.
@@ -104,23 +119,23 @@ impl Sequencer {
         Ok(())
     }
 
-    fn decide(&mut self) -> Result<(Vec<Vec<Transaction>>, bool), ActorError> {
+    fn decide(&mut self) -> Result<(Vec<Vec<Transaction>>, Decision), ActorError> {
         let call = panic::catch_unwind(AssertUnwindSafe(|| self.actor.order(&self.pending)));
-        let Decision { windows, cut_cycle } = call.map_err(|panic| {
+        let decision = call.map_err(|panic| {
             let owned = panic.downcast_ref::<String>().map(String::as_str);
             let message = owned.or(panic.downcast_ref::<&str>().copied());
             ActorError::new(format!("it panicked: {}", message.unwrap_or("no message")))
         })??;
 
-        let mut released = Vec::with_capacity(windows.len());
-        for slots in windows {
-            let window = self.release(&slots)?;
+        let mut released = Vec::with_capacity(decision.windows.len());
+        for slots in &decision.windows {
+            let window = self.release(slots)?;
             if !window.is_empty() {
                 released.push(window);
             }
         }
         self.pending.compact();
-        Ok((released, cut_cycle))
+        Ok((released, decision))
     }
 
     fn release(&mut self, slots: &[u32]) -> Result<Vec<Transaction>, ActorError> {
@@ -155,6 +170,10 @@ impl Machine for Sequencer {
                 Ok(ordered) => effects.emit(Output::Ordered(ordered)),
                 Err(error) => effects.halt(error.to_string()),
             },
+            Input::Inquiry(mut inquiry) => {
+                inquiry.item.seq = self.pending.seq(&inquiry.item.id);
+                effects.emit(Output::Inquiry(inquiry));
+            }
             Input::Watch(mut watch) => {
                 watch.items.iter_mut().for_each(|item| item.seq = self.pending.seq(&item.id));
                 effects.emit(Output::Watch(watch));

@@ -93,6 +93,8 @@ pub enum Refusal {
     Expired,
     #[error("expires_at is further ahead than the committee's max_lifetime")]
     TooFarAhead,
+    #[error("the application does not take this payload")]
+    Invalid,
 }
 
 /// How far a replica has executed. Honest replicas with equal `entries` have equal digests.

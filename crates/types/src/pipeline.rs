@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::client::Verdict;
 use crate::messages::{Checkpoint, Part, Verified};
 use crate::{ClientId, Height, Timestamp, Transaction, TxId, codec};
 
@@ -28,12 +29,47 @@ pub struct Ordered {
     pub windows: Vec<Vec<Transaction>>,
     /// Whether the release rule had to cut a cycle.
     pub cut_cycle: bool,
+    /// How ordering went. Nothing replicated depends on it.
+    pub remarks: Remarks,
     /// Whether a checkpoint is due after this block.
     pub checkpoint: bool,
     /// The ordering stage's state, if that checkpoint is also a snapshot.
     pub saved: Option<Bytes>,
     /// When ordering next needs a block, even if no transaction arrives.
     pub deadline: Option<Timestamp>,
+}
+
+/// What an operator may like to know about how one block was ordered.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Remarks {
+    /// Ready transactions that the release rule still holds.
+    pub held: usize,
+    /// The size of each window's largest group.
+    pub largest_groups: Vec<usize>,
+    /// Windows that needed the strict repair.
+    pub repairs: usize,
+}
+
+/// A question about one transaction, which gathers its answer from each stage that it passes.
+#[derive(Clone, Copy, Debug)]
+pub struct Inquiry {
+    /// The asker's number for it, the id, and its position once ordering has looked.
+    pub item: Watched,
+    /// Whether the worker has seen the transaction.
+    pub seen: bool,
+}
+
+/// What a replica knows of a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Whereabouts {
+    /// It has not seen it.
+    Unknown,
+    /// It has, and there is no verdict yet.
+    Pending,
+    /// It is committed or expired.
+    Decided(Verdict),
+    /// It expired too long ago to be remembered. If it was committed, the stored log has it.
+    Forgotten,
 }
 
 /// What execution computed at a block where a checkpoint was due.

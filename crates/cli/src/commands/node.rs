@@ -27,6 +27,10 @@ pub(crate) struct Args {
     #[arg(long)]
     exit_with_stdin: bool,
 
+    /// How logs are written
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: logging::Format,
+
     /// Return to the committee after losing the data directory, without signing anything twice
     #[arg(long)]
     rejoin: bool,
@@ -55,7 +59,7 @@ pub(crate) fn run(args: Args, mut plugins: Plugins) -> Outcome {
         let what = behaviour.description();
         config.warnings.push(format!("this replica is Byzantine ({behaviour}): it {what}"));
     }
-    logging::start(LevelFilter::INFO)?;
+    logging::start_as(args.log_format, LevelFilter::INFO)?;
     let unsynced = (!config.fsync).then_some(NO_FSYNC_WARNING);
     for warning in config.warnings.iter().map(String::as_str).chain(unsynced) {
         tracing::warn!("{warning}");

@@ -2,6 +2,7 @@
 
 mod byzantine;
 mod engines;
+mod http;
 mod ordering;
 mod recovery;
 mod stopping;

@@ -5,11 +5,11 @@ mod receipts;
 use std::time::Duration;
 
 use bytes::Bytes;
-use flashorder_types::client::{Executed, Receipt};
+use flashorder_types::client::{Executed, Receipt, Verdict};
 use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{Checkpoint, Message};
-use flashorder_types::pipeline::{Ordered, Reached, Saved, Watch};
+use flashorder_types::pipeline::{Inquiry, Ordered, Reached, Remarks, Saved, Watch, Whereabouts};
 use flashorder_types::{ClientId, Height, Page, Timestamp, Tuning, earliest};
 
 use crate::{Application, ApplicationError};
@@ -25,6 +25,8 @@ pub enum Input {
     Ordered(Ordered),
     /// A client wants receipts for these transactions.
     Watch(Watch),
+    /// Someone asks what has become of one transaction.
+    Inquiry(Inquiry),
     /// A client asks how far execution has come.
     Status(ClientId),
 }
@@ -36,10 +38,29 @@ pub enum Output {
     Receipts(ClientId, Vec<Receipt>),
     /// The answer to [`Input::Status`].
     Status(ClientId, Executed),
+    /// The answer to the [`Input::Inquiry`] with this ticket.
+    Found(u64, Whereabouts),
+    /// Where execution stands, after each block and at the start.
+    Advanced(Advance),
     /// A block is done, with its checkpoint if one was due.
     Executed(Height, Option<Reached>),
     /// When a block is next needed for something to expire, if at all.
     WakeAt(Option<Timestamp>),
+}
+
+/// Where execution stands, and what the last block added.
+#[derive(Clone, Debug, Default)]
+pub struct Advance {
+    /// The last block executed.
+    pub height: Height,
+    /// The length of the log.
+    pub entries: u64,
+    /// The size of each of the block's windows.
+    pub windows: Vec<usize>,
+    /// Whether the release rule cut a cycle for it.
+    pub cut_cycle: bool,
+    /// How ordering it went.
+    pub remarks: Remarks,
 }
 
 /// The execution stage's state.
@@ -95,7 +116,7 @@ impl Executor {
 
     /// Applies what one block released, and returns the log's new pages and any checkpoint.
     pub fn execute(&mut self, ordered: Ordered) -> (Vec<Page>, Option<Reached>) {
-        let Ordered { height, time, windows, cut_cycle, checkpoint, saved, deadline } = ordered;
+        let Ordered { height, time, windows, cut_cycle, checkpoint, saved, deadline, .. } = ordered;
         let executed = &mut self.executed;
         (executed.height, self.time, self.ordering_deadline) = (height, time, deadline);
         executed.cycle_cuts += u64::from(cut_cycle);
@@ -120,6 +141,14 @@ impl Executor {
         }
         self.receipts.expire(time);
         (log, checkpoint.then(|| self.reach(saved)))
+    }
+
+    fn position(&self) -> Advance {
+        Advance {
+            height: self.executed.height,
+            entries: self.executed.entries,
+            ..Advance::default()
+        }
     }
 
     fn reach(&mut self, ordering: Option<Bytes>) -> Reached {
@@ -153,8 +182,17 @@ impl Machine for Executor {
 
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
-            Input::Ordered(ordered) => {
+            Input::Ordered(mut ordered) => {
+                let windows = ordered.windows.iter().map(Vec::len).collect();
+                let (cut_cycle, remarks) =
+                    (ordered.cut_cycle, std::mem::take(&mut ordered.remarks));
                 let (pages, reached) = self.execute(ordered);
+                effects.emit(Output::Advanced(Advance {
+                    windows,
+                    cut_cycle,
+                    remarks,
+                    ..self.position()
+                }));
                 for page in pages {
                     effects.put(page.key(), &Message::Page(page.into()));
                 }
@@ -168,6 +206,15 @@ impl Machine for Executor {
                     self.ask_for_block(now, effects);
                 }
             }
+            Input::Inquiry(Inquiry { item, seen }) => {
+                let found = match self.receipts.verdict(&item, self.time) {
+                    Some(committed @ Verdict::Committed { .. }) => Whereabouts::Decided(committed),
+                    Some(Verdict::Refused(_)) => Whereabouts::Forgotten,
+                    _ if !seen => Whereabouts::Unknown,
+                    verdict => verdict.map_or(Whereabouts::Pending, Whereabouts::Decided),
+                };
+                effects.emit(Output::Found(item.ticket, found));
+            }
             Input::Status(client) => effects.emit(Output::Status(client, self.executed())),
         }
         for (client, receipts) in self.receipts.take_ready() {
@@ -176,6 +223,7 @@ impl Machine for Executor {
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        effects.emit(Output::Advanced(self.position()));
         self.ask_for_block(now, effects);
     }
 }

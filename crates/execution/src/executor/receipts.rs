@@ -39,17 +39,25 @@ impl Receipts {
 
     /// Answers what is decided by block `time`, and notes the rest.
     pub(super) fn watch(&mut self, watch: Watch, time: Timestamp) {
-        for Watched { ticket, id, seq } in watch.items {
-            let committed = |seq| Some(Verdict::Committed { seq, outcome: self.outcome(seq)? });
-            let verdict = match seq.and_then(committed) {
-                Some(committed) => committed,
-                // It may have been executed and forgotten, so we cannot say that it never was.
-                None if id.expiry() + GRACE <= time => Verdict::Refused(Refusal::Expired),
-                None if id.expiry() <= time => Verdict::Expired,
+        for item @ Watched { ticket, id, .. } in watch.items {
+            let verdict = match self.verdict(&item, time) {
+                Some(verdict) => verdict,
                 None if self.wait(id, watch.client, ticket) => continue,
                 None => Verdict::Refused(Refusal::Busy),
             };
             self.ready.entry(watch.client).or_default().push(Receipt { ticket, verdict });
+        }
+    }
+
+    /// What can be said of a transaction at block `time`, if anything yet.
+    pub(super) fn verdict(&self, item: &Watched, time: Timestamp) -> Option<Verdict> {
+        let committed = |seq| Some(Verdict::Committed { seq, outcome: self.outcome(seq)? });
+        let expiry = item.id.expiry();
+        match item.seq.and_then(committed) {
+            // It may have been executed and forgotten, so we cannot say that it never was.
+            None if expiry + GRACE <= time => Some(Verdict::Refused(Refusal::Expired)),
+            None if expiry <= time => Some(Verdict::Expired),
+            committed => committed,
         }
     }
 

@@ -21,7 +21,7 @@ use std::time::Duration;
 use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{MAX_SEGMENT_IDS, Observations, Part, Verified};
-use flashorder_types::pipeline::{Watch, Watched};
+use flashorder_types::pipeline::{Inquiry, Watch, Watched};
 use flashorder_types::storage::{Table, Write};
 use flashorder_types::{
     ClientId, GRACE, ReplicaId, Signer, Timestamp, Transaction, Tuning, TxId, earliest,
@@ -44,6 +44,8 @@ const MAX_PATIENCE: u32 = 10;
 pub enum Input {
     /// Transactions from a client.
     Submit(ClientId, Vec<Submission>),
+    /// A question about one transaction, under this ticket.
+    Inquire(u64, TxId),
     /// A peer's batch that no certificate is known to cover.
     Batch(Verified<Part>),
     /// A batch that a certificate covers. Each is reported once.
@@ -69,6 +71,8 @@ pub enum Output {
     Flushed,
     /// Submissions that were taken.
     Accepted(Watch),
+    /// The question, with what the worker knows.
+    Inquiry(Inquiry),
     /// Submissions that were not.
     Refused(ClientId, Vec<Receipt>),
 }
@@ -308,6 +312,11 @@ impl Machine for Worker {
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
             Input::Submit(client, submissions) => self.on_submit(client, submissions, now, effects),
+            Input::Inquire(ticket, id) => {
+                let (item, seen) =
+                    (Watched { ticket, id, seq: None }, self.ledger.get(&id).is_some());
+                effects.emit(Output::Inquiry(Inquiry { item, seen }));
+            }
             Input::Batch(batch) => self.relay(batch, Body::Batched, now),
             Input::Certified(batch) => {
                 self.batcher.certified(&batch, now);

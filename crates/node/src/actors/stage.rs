@@ -2,9 +2,10 @@
 
 use std::future;
 use std::sync::Arc;
+use std::time::Instant;
 
-use flashorder_replica::Stage;
 use flashorder_replica::wiring::Input;
+use flashorder_replica::{Stage, StageId};
 use flashorder_types::Timestamp;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::watch;
@@ -19,6 +20,7 @@ pub(crate) struct Message(pub(crate) Option<Input>, pub(crate) Credit);
 pub(crate) struct StageActor;
 
 pub(crate) struct State {
+    id: StageId,
     stage: Box<dyn Stage>,
     router: Arc<Router>,
     started: watch::Receiver<bool>,
@@ -30,12 +32,13 @@ pub(crate) struct State {
 impl State {
     /// The stage takes no input until `started` is true.
     pub(crate) fn new(
+        id: StageId,
         stage: Box<dyn Stage>,
         router: Arc<Router>,
         started: watch::Receiver<bool>,
     ) -> Self {
         let alarm = watch::Sender::new(Some(Timestamp(0)));
-        Self { stage, router, started, alarm, timer: JoinSet::new() }
+        Self { id, stage, router, started, alarm, timer: JoinSet::new() }
     }
 }
 
@@ -69,12 +72,13 @@ impl Actor for StageActor {
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         let now = state.router.clock.now();
-        let woken = input.is_none();
+        let (woken, started) = (input.is_none(), Instant::now());
         let effects = match input {
             Some(input) => state.stage.handle(input, now),
             None => state.stage.wake(now),
         };
         state.router.apply(effects, &credit)?;
+        state.router.metrics.stage(state.id).stepped(!woken, started.elapsed());
 
         // Most inputs only put a deadline off. Waking early is cheaper than resetting the timer.
         let wanted = state.stage.deadline();

@@ -2,7 +2,7 @@
 
 use std::mem;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use flashorder_replica::wiring::Route;
 use flashorder_types::machine::Action;
@@ -53,7 +53,9 @@ impl State {
         self.unsynced |= !self.writes.is_empty();
         let sync = self.unsynced && self.steps.iter().any(|(durable, _)| !durable.is_empty());
         if sync || !self.writes.is_empty() {
+            let started = Instant::now();
             self.disk.commit(mem::take(&mut self.writes), sync)?;
+            self.router.metrics.committed(self.bytes, started.elapsed());
         }
         (self.unsynced, self.bytes, self.commit_queued) = (self.unsynced && !sync, 0, false);
         for (durable, credit) in self.steps.drain(..) {

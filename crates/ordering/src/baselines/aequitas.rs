@@ -24,12 +24,12 @@ impl Engine for Aequitas {
     fn order(&self, window: &Window, params: &Params) -> Result<Order, EngineError> {
         let tau = params.tau();
         let graph = Binds(Pairs::new(window, params, |ahead, behind| ahead >= tau && behind < tau));
-        let Order(mut batches) = graph.0.order(condense(&graph));
+        let Order(mut batches, _) = graph.0.order(condense(&graph));
         for batch in 0..batches.len() {
             let range = batches.range(batch);
             batches.items[range].sort_unstable();
         }
-        Ok(Order(batches))
+        Ok(Order::from(batches))
     }
 }
 

@@ -48,7 +48,7 @@ impl Pairs {
     /// The order that lists `groups` of nodes.
     pub(super) fn order(&self, mut groups: Partition) -> Order {
         groups.items.iter_mut().for_each(|node| *node = self.line[*node as usize]);
-        Order(groups)
+        Order::from(groups)
     }
 }
 

@@ -38,7 +38,7 @@ impl Engine for Wendy {
                 batches.close();
             }
         }
-        Ok(Order(batches))
+        Ok(Order::from(batches))
     }
 }
 

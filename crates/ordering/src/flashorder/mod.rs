@@ -32,7 +32,7 @@ impl FlashOrder {
     pub fn order_on(&self, kernel: Kernel, window: &Window, params: &Params) -> Order {
         let evidence = Evidence::new(kernel, window.rows(), window.len());
         let line = evidence.line::<u16>(params.faults);
-        Order(order(&evidence, &evidence.layout(&line), params, params.delta.resolve(window)))
+        Order::from(order(&evidence, &evidence.layout(&line), params, params.delta.resolve(window)))
     }
 }
 

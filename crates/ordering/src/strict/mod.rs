@@ -46,15 +46,15 @@ impl FlashOrderStrict {
         let clusters = flashorder::order(&evidence, &layout, params, params.delta.resolve(window));
         let tau = params.tau();
         if !(1..=window.rows().len()).contains(&tau) {
-            return Order(clusters);
+            return Order::from(clusters);
         }
 
         let mut node_of = vec![0; line.len()];
         line.iter().enumerate().for_each(|(node, &tx)| node_of[tx as usize] = node as u32);
         let wanted: Vec<u32> = clusters.items.iter().map(|&tx| node_of[tx as usize]).collect();
         match repair::repair(&Binding::new(&evidence, layout, tau), &wanted) {
-            Some(turns) => Order(regroup(&clusters, &turns)),
-            None => Order(clusters),
+            Some(turns) => Order(regroup(&clusters, &turns), !turns.is_sorted()),
+            None => Order::from(clusters),
         }
     }
 }

@@ -153,7 +153,12 @@ impl Net {
             let meant = [Recipient::Others, Recipient::One(ReplicaId(to as u16))];
             let listening = meant.contains(&packet.to) && !self.nodes[to].stages.is_empty();
             if listening && (self.link)(from, to, &packet) {
-                assert!(self.inject(from, to, &packet.frame), "{to} refused a frame from {from}");
+                // Only a header's author may send it.
+                let relayed = matches!(
+                    flashorder_types::codec::decode(&packet.frame),
+                    Ok(Message::Header(it)) if it.header.author.index() != from
+                );
+                assert_eq!(self.inject(from, to, &packet.frame), !relayed, "from {from} to {to}");
             }
         }
         self.sent.push((from, packet));

@@ -1,0 +1,73 @@
+//! The signed evidence, streamed as an audit bundle.
+
+use std::io::{self, BufWriter, Write};
+
+use axum::body::{Body, Bytes};
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use futures_util::{StreamExt, stream};
+use serde::Deserialize;
+use tokio::sync::mpsc;
+
+use super::{Api, Failure, place_in};
+
+/// A slow client holds this many pieces of about this size, and the export waits for it.
+const PIECES: usize = 4;
+const PIECE: usize = 256 << 10;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Wanted {
+    from: Option<u64>,
+    to: Option<u64>,
+}
+
+struct Pipe(mpsc::Sender<Result<Bytes, Failure>>);
+
+impl Write for Pipe {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let sent = self.0.blocking_send(Ok(Bytes::copy_from_slice(bytes)));
+        sent.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) async fn export(
+    State(api): State<Api>,
+    wanted: Result<Query<Wanted>, QueryRejection>,
+) -> Result<impl IntoResponse, Failure> {
+    let Query(Wanted { from, to }) = wanted?;
+    let place = place_in(&api.scans, "exports")?;
+    // Everything written so far must be readable.
+    api.router.read_log(u64::MAX, 0).await;
+    let (sender, mut pieces) = mpsc::channel(PIECES);
+    tokio::task::spawn_blocking(move || {
+        let _place = place;
+        let mut out = BufWriter::with_capacity(PIECE, Pipe(sender));
+        let range = from.unwrap_or(0)..to.unwrap_or(u64::MAX);
+        match flashorder_audit::export(&api.disk, &api.router.committee, range, &mut out) {
+            // The client may have gone, which is all that can fail here.
+            Ok(_) => drop(out.flush()),
+            Err(error) => {
+                let status = if error.is_usage() {
+                    StatusCode::BAD_REQUEST
+                } else {
+                    StatusCode::SERVICE_UNAVAILABLE
+                };
+                let _ = out.into_parts().0.0.blocking_send(Err(Failure::new(status, error)));
+            }
+        }
+    });
+    let first = pieces.recv().await.ok_or_else(Failure::unavailable)??;
+    // A later failure breaks the connection, so that part of a bundle cannot pass for the whole.
+    let rest = stream::poll_fn(move |context| pieces.poll_recv(context));
+    let rest =
+        rest.map(|piece| piece.map_err(|failure| io::Error::other(failure.body.to_string())));
+    let body = Body::from_stream(stream::iter([Ok(first)]).chain(rest));
+    Ok(([(header::CONTENT_TYPE, "application/octet-stream")], body))
+}

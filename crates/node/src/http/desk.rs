@@ -1,0 +1,107 @@
+//! Matches the stages' answers with the HTTP requests that wait for them. To the stages, all of
+//! HTTP is one client.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
+
+use dashmap::{DashMap, DashSet};
+use flashorder_types::client::{Executed, Receipt, Refusal, Verdict};
+use flashorder_types::pipeline::Whereabouts;
+use flashorder_types::{ClientId, TxId};
+use tokio::sync::{oneshot, watch};
+
+/// How many expired submissions are remembered after the stages have forgotten them.
+const MAX_EXPIRED: usize = 65_536;
+
+type Answer = Result<Whereabouts, Refusal>;
+
+#[derive(Default)]
+pub(crate) struct Desk {
+    next: AtomicU64,
+    /// One for each request in progress.
+    questions: DashMap<u64, oneshot::Sender<Answer>>,
+    /// Submissions without a receipt, by ticket and by id. The worker's admission bounds them.
+    submitted: DashMap<u64, TxId>,
+    pending: DashSet<TxId>,
+    expired: DashSet<TxId>,
+    expired_in_turn: Mutex<VecDeque<TxId>>,
+    pub(super) executed: watch::Sender<Executed>,
+}
+
+/// A question that is withdrawn if its request ends first.
+pub(super) struct Question<'a> {
+    desk: &'a Desk,
+    pub(super) ticket: u64,
+    pub(super) answer: oneshot::Receiver<Answer>,
+}
+
+impl Drop for Question<'_> {
+    fn drop(&mut self) {
+        if self.desk.questions.remove(&self.ticket).is_some() {
+            self.desk.submitted.remove(&self.ticket);
+        }
+    }
+}
+
+impl Desk {
+    pub(crate) const CLIENT: ClientId = ClientId(u64::MAX);
+
+    /// Opens a question, which is a submission of `id` if there is one.
+    pub(super) fn ask(&self, submission: Option<TxId>) -> Question<'_> {
+        let (ticket, (sender, answer)) =
+            (self.next.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        self.questions.insert(ticket, sender);
+        if let Some(id) = submission {
+            self.submitted.insert(ticket, id);
+        }
+        Question { desk: self, ticket, answer }
+    }
+
+    /// What we know of `id` from having submitted it, even if the stages no longer do.
+    pub(super) fn recall(&self, id: &TxId) -> Option<Whereabouts> {
+        let expired = self.expired.contains(id).then_some(Whereabouts::Decided(Verdict::Expired));
+        expired.or(self.pending.contains(id).then_some(Whereabouts::Pending))
+    }
+
+    fn answer(&self, ticket: u64, answer: Answer) {
+        if let Some((_, waiter)) = self.questions.remove(&ticket) {
+            let _ = waiter.send(answer);
+        }
+    }
+
+    pub(crate) fn accepted(&self, ticket: u64) {
+        if let Some(id) = self.submitted.get(&ticket).map(|id| *id) {
+            self.pending.insert(id);
+        }
+        self.answer(ticket, Ok(Whereabouts::Pending));
+    }
+
+    pub(crate) fn found(&self, ticket: u64, found: Whereabouts) {
+        self.answer(ticket, Ok(found));
+    }
+
+    pub(crate) fn executed(&self, executed: Executed) {
+        self.executed.send_replace(executed);
+    }
+
+    pub(crate) fn decided(&self, receipts: &[Receipt]) {
+        for &Receipt { ticket, verdict } in receipts {
+            let Some((_, id)) = self.submitted.remove(&ticket) else { continue };
+            match verdict {
+                Verdict::Refused(refusal) => self.answer(ticket, Err(refusal)),
+                Verdict::Expired if self.expired.insert(id) => {
+                    let mut turn =
+                        self.expired_in_turn.lock().unwrap_or_else(PoisonError::into_inner);
+                    turn.push_back(id);
+                    let excess = turn.len().saturating_sub(MAX_EXPIRED);
+                    for oldest in turn.drain(..excess) {
+                        self.expired.remove(&oldest);
+                    }
+                }
+                _ => {}
+            }
+            self.pending.remove(&id);
+        }
+    }
+}

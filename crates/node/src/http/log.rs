@@ -1,0 +1,103 @@
+//! Reading the ordered log, a page at a time or as it grows.
+//!
+//! A stream reads the next page from the store only when its client has taken the last, so a slow
+//! reader holds one page and delays nobody.
+
+use std::convert::Infallible;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::HeaderMap;
+use axum::response::IntoResponse;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use flashorder_types::Entry;
+use flashorder_types::client::Reply;
+use futures_util::{StreamExt, stream};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::transactions::describe;
+use super::{Api, Failure, place_in};
+
+const DEFAULT_LIMIT: usize = 1_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Wanted {
+    #[serde(default)]
+    from: u64,
+    limit: Option<usize>,
+}
+
+fn render(entry: &Entry) -> Value {
+    json!({
+        "seq": entry.seq,
+        "id": entry.transaction.id().to_string(),
+        "window": entry.window,
+        "payload": BASE64_STANDARD.encode(entry.transaction.payload()),
+        "expires_at": entry.transaction.expires_at(),
+        "outcome": describe(entry.outcome),
+    })
+}
+
+async fn read(api: &Api, from: u64, limit: usize) -> Result<Vec<Entry>, Failure> {
+    match api.router.read_log(from, limit).await {
+        Some(Reply::Entries(entries)) => Ok(entries),
+        Some(Reply::Pruned { oldest }) => Err(Failure::pruned(oldest)),
+        _ => Err(Failure::unavailable()),
+    }
+}
+
+pub(super) async fn page(
+    State(api): State<Api>,
+    wanted: Result<Query<Wanted>, QueryRejection>,
+) -> Result<Json<Value>, Failure> {
+    let Query(Wanted { from, limit }) = wanted?;
+    let entries = read(&api, from, limit.unwrap_or(DEFAULT_LIMIT)).await?;
+    let next = entries.last().map_or(from, |last| last.seq + 1);
+    Ok(Json(json!({ "entries": entries.iter().map(render).collect::<Vec<_>>(), "next": next })))
+}
+
+/// Where to resume: after `Last-Event-ID`, which a browser adds to the URL that it first used.
+fn start(from: u64, headers: &HeaderMap) -> Result<u64, Failure> {
+    let Some(last) = headers.get("last-event-id") else { return Ok(from) };
+    let last = last.to_str().ok().and_then(|last| last.trim().parse::<u64>().ok());
+    let last =
+        last.ok_or_else(|| Failure::malformed("Last-Event-ID must be a position in the log"))?;
+    Ok(last.saturating_add(1))
+}
+
+pub(super) async fn stream(
+    State(api): State<Api>,
+    headers: HeaderMap,
+    wanted: Result<Query<Wanted>, QueryRejection>,
+) -> Result<impl IntoResponse, Failure> {
+    let Query(Wanted { from, limit }) = wanted?;
+    let from = start(from, &headers)?;
+    let place = place_in(&api.streams, "streams")?;
+    // A position that is gone is an HTTP error while that is still possible.
+    read(&api, from, 0).await?;
+
+    let pages = stream::unfold(Some((api, from, place)), async |state| {
+        let (api, next, place) = state?;
+        let mut length = api.router.vitals.entries.subscribe();
+        length.wait_for(|length| *length > next).await.map(drop).ok()?;
+        Some(match read(&api, next, DEFAULT_LIMIT).await {
+            Ok(entries) => {
+                let event = |it: &Entry| {
+                    Event::default().id(it.seq.to_string()).data(render(it).to_string())
+                };
+                let next = next + entries.len() as u64;
+                (entries.iter().map(event).collect(), Some((api, next, place)))
+            }
+            Err(failure) => {
+                (vec![Event::default().event("error").data(failure.body.to_string())], None)
+            }
+        })
+    });
+    let events = pages.flat_map(stream::iter).take(limit.unwrap_or(usize::MAX));
+    Ok(Sse::new(events.map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default()))
+}

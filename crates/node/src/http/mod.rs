@@ -1,0 +1,119 @@
+//! The HTTP API. `openapi.json`, beside this crate's manifest, is its contract.
+
+mod bundle;
+mod desk;
+mod failure;
+mod log;
+mod status;
+mod transactions;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::{StatusCode, header};
+use axum::routing::{get, post};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinSet;
+
+pub(crate) use desk::Desk;
+use failure::Failure;
+
+use crate::credit::{self, Budget};
+use crate::disk::StoreDisk;
+use crate::router::Router;
+
+/// The most connections at once. More are told 429 and closed.
+const MAX_CONNECTIONS: usize = 512;
+/// The most of them that may follow the log, so that followers cannot shut out everyone else.
+const MAX_STREAMS: usize = 128;
+/// The most exports and searches of the stored log at once.
+const MAX_SCANS: usize = 2;
+/// The most bytes of request line and headers.
+const MAX_HEAD: usize = 16 << 10;
+/// How long a client has to send its headers, then its body, and how long a connection may idle.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a client may leave what we send unread.
+const STALL: Duration = Duration::from_secs(30);
+
+const BUSY: &[u8] = b"HTTP/1.1 429 Too Many Requests\r\nconnection: close\r\nretry-after: 1\r\n\
+    content-type: application/json\r\ncontent-length: 32\r\n\r\n{\"error\":\"too many connections\"}";
+
+/// What the handlers share.
+#[derive(Clone)]
+struct Api {
+    router: Arc<Router>,
+    disk: StoreDisk,
+    budget: Budget,
+    streams: Arc<Semaphore>,
+    scans: Arc<Semaphore>,
+}
+
+fn place_in(places: &Arc<Semaphore>, what: &str) -> Result<OwnedSemaphorePermit, Failure> {
+    let busy = |_| Failure::busy(format!("too many {what} at once; try again shortly"));
+    places.clone().try_acquire_owned().map_err(busy)
+}
+
+fn routes(api: Api) -> axum::Router {
+    let contract =
+        ([(header::CONTENT_TYPE, "application/json")], include_str!("../../openapi.json"));
+    let unknown = || Failure::new(StatusCode::NOT_FOUND, "no such route; see /v1/openapi.json");
+    let wrong =
+        || Failure::new(StatusCode::METHOD_NOT_ALLOWED, "wrong method; see /v1/openapi.json");
+    axum::Router::new()
+        .route("/v1/transactions", post(transactions::submit))
+        .route("/v1/transactions/{id}", get(transactions::look_up))
+        .route("/v1/log", get(log::page))
+        .route("/v1/log/stream", get(log::stream))
+        .route("/v1/bundle", get(bundle::export))
+        .route("/v1/status", get(status::status))
+        .route("/v1/openapi.json", get(async move || contract))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/metrics", get(status::metrics))
+        .fallback(async move || unknown())
+        .method_not_allowed_fallback(async move || wrong())
+        .with_state(api)
+}
+
+/// Serves until this task is dropped, which also ends every connection.
+pub(crate) async fn serve(listener: TcpListener, router: Arc<Router>, disk: StoreDisk) {
+    let routes = routes(Api {
+        router,
+        disk,
+        budget: Budget::new(credit::ALL_CLIENTS),
+        streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+        scans: Arc::new(Semaphore::new(MAX_SCANS)),
+    });
+    let mut connections = JoinSet::new();
+    loop {
+        let Ok((socket, _)) = listener.accept().await else {
+            // Most likely out of file descriptors, which only time can mend.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        while connections.try_join_next().is_some() {}
+        if connections.len() < MAX_CONNECTIONS {
+            connections.spawn(converse(socket, routes.clone()));
+        } else if let Ok(mut socket) = socket.into_std() {
+            let _ = std::io::Write::write(&mut socket, BUSY);
+        }
+    }
+}
+
+async fn converse(socket: TcpStream, routes: axum::Router) {
+    // Neither is needed to serve, so failures are ignored.
+    let _ = socket.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(STALL));
+    let served = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_buf_size(MAX_HEAD)
+        .serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes));
+    if let Err(error) = served.await {
+        tracing::debug!(%error, "an HTTP connection failed");
+    }
+}

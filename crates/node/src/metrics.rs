@@ -1,0 +1,188 @@
+//! Prometheus metrics. They start again from zero when the replica reloads.
+
+use std::time::Duration;
+
+use flashorder_replica::StageId;
+use flashorder_replica::wiring::Event;
+use flashorder_types::client::{Refusal, Verdict};
+use prometheus::core::Collector;
+use prometheus::{
+    Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge,
+    IntGaugeVec, Opts, Registry, TextEncoder, exponential_buckets,
+};
+
+use crate::router::Router;
+
+/// Makes metrics under our prefix and registers them.
+struct Maker(Registry);
+
+impl Maker {
+    fn new() -> Self {
+        Self(Registry::new())
+    }
+
+    fn add<C: Collector + Clone + 'static>(&self, made: prometheus::Result<C>) -> C {
+        let register = |metric: C| self.0.register(Box::new(metric.clone())).map(|()| metric);
+        made.and_then(register).expect("our metrics' names are valid and distinct")
+    }
+
+    fn counter(&self, name: &str, help: &str) -> IntCounter {
+        self.add(IntCounter::with_opts(options(name, help)))
+    }
+
+    fn histogram(&self, name: &str, help: &str, first: f64, factor: f64) -> Histogram {
+        let with = |buckets| HistogramOpts::from(options(name, help)).buckets(buckets);
+        self.add(exponential_buckets(first, factor, 9).map(with).and_then(Histogram::with_opts))
+    }
+}
+
+fn options(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("flashorder")
+}
+
+pub(crate) struct StageMetrics {
+    pub(crate) queued: IntGauge,
+    busy: Counter,
+}
+
+impl StageMetrics {
+    pub(crate) fn stepped(&self, had_input: bool, took: Duration) {
+        self.queued.sub(had_input.into());
+        self.busy.inc_by(took.as_secs_f64());
+    }
+}
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    stages: Vec<StageMetrics>,
+    accepted: IntCounter,
+    refused: IntCounterVec,
+    executed: IntCounter,
+    expired: IntCounter,
+    timeouts: IntCounter,
+    cycle_cuts: IntCounter,
+    repairs: IntCounter,
+    written: IntCounter,
+    windows: Histogram,
+    clusters: Histogram,
+    commits: Histogram,
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Self {
+        let make = Maker::new();
+        let queued = options("stage_queue_depth", "Inputs waiting for, or inside, a stage.");
+        let queued = make.add(IntGaugeVec::new(queued, &["stage"]));
+        let busy = options("stage_busy_seconds_total", "Time that a stage spent in its steps.");
+        let busy = make.add(CounterVec::new(busy, &["stage"]));
+        let stage = |id: StageId| StageMetrics {
+            queued: queued.with_label_values(&[id.name()]),
+            busy: busy.with_label_values(&[id.name()]),
+        };
+        let refused = options("refused_total", "Submissions refused.");
+        Self {
+            stages: StageId::ALL.map(stage).into(),
+            accepted: make.counter("accepted_total", "Submissions taken, repeats included."),
+            refused: make.add(IntCounterVec::new(refused, &["reason"])),
+            executed: make.counter("executed_total", "Transactions executed."),
+            expired: make.counter("expired_total", "Submissions reported expired."),
+            timeouts: make.counter("timeouts_total", "Views given up on."),
+            cycle_cuts: make.counter("cycle_cuts_total", "Commits that had to cut a cycle."),
+            repairs: make.counter("strict_repairs_total", "Windows that needed the strict repair."),
+            written: make.counter("store_written_bytes_total", "Bytes handed to the store."),
+            windows: make.histogram("window_size", "Transactions in a window.", 1.0, 4.0),
+            clusters: make.histogram("cluster_size", "A window's largest cluster.", 1.0, 4.0),
+            commits: make.histogram("store_commit_seconds", "One group commit.", 0.000_25, 3.0),
+            registry: make.0,
+        }
+    }
+
+    pub(crate) fn stage(&self, id: StageId) -> &StageMetrics {
+        &self.stages[id as usize]
+    }
+
+    pub(crate) fn committed(&self, bytes: usize, took: Duration) {
+        self.written.inc_by(bytes as u64);
+        self.commits.observe(took.as_secs_f64());
+    }
+
+    pub(crate) fn observe(&self, event: &Event) {
+        match event {
+            Event::Accepted(.., count) => self.accepted.inc_by(*count as u64),
+            Event::TimedOut => self.timeouts.inc(),
+            Event::Receipts(_, receipts) => {
+                for run in receipts.chunk_by(|a, b| label(a.verdict) == label(b.verdict)) {
+                    let count = run.len() as u64;
+                    match (run[0].verdict, label(run[0].verdict)) {
+                        (Verdict::Expired, _) => self.expired.inc_by(count),
+                        (_, Some(reason)) => {
+                            self.refused.with_label_values(&[reason]).inc_by(count)
+                        }
+                        _ => {}
+                    }
+                }
+            }
+            Event::Advanced(advance) => {
+                self.executed.inc_by(advance.windows.iter().sum::<usize>() as u64);
+                self.cycle_cuts.inc_by(advance.cut_cycle.into());
+                self.repairs.inc_by(advance.remarks.repairs as u64);
+                advance.windows.iter().for_each(|&size| self.windows.observe(size as f64));
+                let groups = &advance.remarks.largest_groups;
+                groups.iter().for_each(|&size| self.clusters.observe(size as f64));
+            }
+            _ => {}
+        }
+    }
+}
+
+fn label(verdict: Verdict) -> Option<&'static str> {
+    Some(match verdict {
+        Verdict::Committed { .. } => return None,
+        Verdict::Refused(Refusal::Busy) => "busy",
+        Verdict::Refused(Refusal::TooLarge) => "too_large",
+        Verdict::Refused(Refusal::Expired) => "expired",
+        Verdict::Refused(Refusal::TooFarAhead) => "too_far_ahead",
+        Verdict::Refused(_) => "invalid",
+        _ => "",
+    })
+}
+
+/// Everything, in Prometheus's text format. What is only a reading is taken now.
+pub(crate) fn render(router: &Router) -> String {
+    let (make, readings) = (Maker::new(), router.vitals.get().clone());
+    let status = &readings.status;
+    for (name, help, value) in [
+        ("round", "The round of this replica's newest header.", status.round.0),
+        ("view", "The current view.", status.view.0),
+        ("height", "The last block executed.", status.executed.height.0),
+        ("certified_height", "The newest certified checkpoint.", status.certified.0),
+        ("log_entries", "The length of the log.", status.executed.entries),
+        ("in_flight", "Submissions without a receipt.", readings.in_flight.max(0) as u64),
+        ("held", "Ready transactions that the release rule holds.", readings.held as u64),
+        ("equivocators", "Replicas proved to have signed twice.", status.equivocators.len() as u64),
+        ("clients", "QUIC clients connected.", router.clients.len() as u64),
+    ] {
+        make.add(IntGauge::with_opts(options(name, help))).set(value as i64);
+    }
+    let gauge = |name, help| make.add(GaugeVec::new(options(name, help), &["peer"]));
+    let counter = |name, help| make.add(IntCounterVec::new(options(name, help), &["peer"]));
+    let connected = gauge("peer_connected", "1 while the link is up.");
+    let rtt = gauge("peer_rtt_seconds", "The link's smoothed round trip.");
+    let queued = gauge("peer_queued_bytes", "Bytes waiting to be sent.");
+    let sent = counter("peer_sent_bytes_total", "Bytes sent.");
+    let received = counter("peer_received_bytes_total", "Bytes received.");
+    let drops = counter("peer_dropped_frames_total", "Frames dropped: link down or queue full.");
+    for (peer, stats) in router.committee.replicas().zip(router.network.stats()) {
+        if peer != status.replica {
+            let peer = [peer.to_string()];
+            connected.with_label_values(&peer).set(stats.connected.into());
+            rtt.with_label_values(&peer).set(stats.rtt.as_secs_f64());
+            queued.with_label_values(&peer).set(stats.bytes_queued as f64);
+            sent.with_label_values(&peer).inc_by(stats.bytes_sent);
+            received.with_label_values(&peer).inc_by(stats.bytes_received);
+            drops.with_label_values(&peer).inc_by(stats.drops);
+        }
+    }
+    let families = [router.metrics.registry.gather(), make.0.gather()].concat();
+    TextEncoder::new().encode_to_string(&families).unwrap_or_default()
+}
