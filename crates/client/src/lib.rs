@@ -2,6 +2,7 @@
 //!
 //! - [`Client`] is the simple way: `client.submit(transaction).await`.
 //! - [`Pipeline`] is the same protocol in batches, with no future per transaction.
+//! - [`Follower`] reads the log, and trusts what f + 1 replicas agree on.
 //! - [`Connection`] talks to a single replica, and takes its word.
 //! - [`load`] generates traffic and measures it.
 //!
@@ -29,6 +30,7 @@
 mod client;
 mod connection;
 mod error;
+mod follower;
 mod frame;
 mod link;
 pub mod load;
@@ -42,6 +44,7 @@ use flashorder_types::Timestamp;
 pub use client::Client;
 pub use connection::Connection;
 pub use error::Error;
+pub use follower::Follower;
 pub use load::Rate;
 pub use pipeline::Pipeline;
 pub use tracker::Fate;

@@ -1,12 +1,13 @@
 //! Stand-ins for replicas, on loopback.
 
+mod listeners;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use flashorder_network::{ClientListener, FrameReader, FrameWriter};
-use flashorder_ordering::Params;
+use flashorder_network::{FrameReader, FrameWriter};
 use flashorder_types::client::{MAX_ITEMS, Receipt, Reply, Request, Status, Submission, Verdict};
-use flashorder_types::{Committee, Component, Member, Outcome, Rules, SigningKey, codec};
+use flashorder_types::{Committee, Outcome, codec};
 use tokio::time::interval;
 
 /// What a mock does with a submission.
@@ -27,27 +28,11 @@ pub(crate) fn commit(submission: &Submission) -> Act {
 pub(crate) fn committee(
     script: impl Fn(usize, &Submission) -> Act + Send + Sync + 'static,
 ) -> Committee {
-    let keys: Vec<_> = (1..=5).map(|seed| SigningKey::from_bytes(&[seed; 32])).collect();
-    let at = |addresses: &[String]| {
-        let members = keys.iter().zip(addresses);
-        let members = members.map(|(key, at)| Member::new(key.verifying_key(), "", at));
-        let (engine, application) = (Component::named("none"), Component::named("smallbank"));
-        Committee::new(members.collect(), Rules::new(Params::new(5, 1), engine, application))
-    };
-    let digest = at(&vec![String::new(); 5]).unwrap().digest();
-    let (script, mut addresses) = (Arc::new(script), Vec::new());
-    for (replica, key) in keys.iter().enumerate() {
-        let port = ClientListener::bind("127.0.0.1:0".parse().unwrap(), key, digest.0, 16).unwrap();
-        addresses.push(port.local_addr().to_string());
+    let script = Arc::new(script);
+    listeners::committee(move |replica, halves| {
         let script = script.clone();
-        tokio::spawn(async move {
-            while let Some(halves) = port.accept().await {
-                let script = script.clone();
-                tokio::spawn(serve(halves, move |submission| script(replica, submission)));
-            }
-        });
-    }
-    at(&addresses).unwrap()
+        serve(halves, move |submission| script(replica, submission))
+    })
 }
 
 /// Like a real replica, it sends receipts in bursts rather than for each frame.
