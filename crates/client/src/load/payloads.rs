@@ -3,7 +3,7 @@
 use std::fmt;
 
 use bytes::Bytes;
-use flashorder_execution::smallbank::{Mix, Workload};
+use flashorder_execution::smallbank::Workload;
 use flashorder_types::Component;
 
 use crate::Error;
@@ -47,13 +47,13 @@ impl Payloads {
         }))
     }
 
-    /// What suits a committee's application: the default mix for `smallbank`, and 32 opaque bytes
-    /// for any other.
+    /// What suits a committee's application: the default mix for `smallbank`, signed if the bank
+    /// is, and 32 opaque bytes for any other.
     pub fn for_application(application: &Component, seed: u64) -> Result<Self, Error> {
         if application.name != "smallbank" {
             return Self::fixed(DEFAULT_SIZE);
         }
-        let workload = Mix::for_application(application).and_then(|mix| Workload::new(mix, seed));
+        let workload = Workload::for_application(application, seed);
         workload.map(Self::smallbank).map_err(|error| Error::Usage(error.to_string()))
     }
 

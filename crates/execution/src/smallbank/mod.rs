@@ -2,6 +2,9 @@
 //! them, and a generator of skewed traffic.
 
 mod operation;
+mod owners;
+#[cfg(test)]
+mod tests;
 mod workload;
 
 use std::fmt;
@@ -13,11 +16,12 @@ use flashorder_types::{Component, Digest, Hasher, Outcome};
 pub use operation::Operation;
 pub use workload::{Mix, Workload};
 
+use self::owners::Owners;
 use crate::{Application, ApplicationError, Inspector};
 
 /// The accounts of a bank whose `accounts` option is not given.
 pub const DEFAULT_ACCOUNTS: u32 = 100_000;
-/// The most accounts. Each takes 16 bytes of state.
+/// The most accounts. Each takes 16 bytes of state, or 24 in a signed bank.
 pub const MAX_ACCOUNTS: u32 = 10_000_000;
 /// What every checking and savings balance starts at, in cents.
 pub const OPENING_BALANCE: i64 = 1_000_000;
@@ -25,7 +29,7 @@ pub const OPENING_BALANCE: i64 = 1_000_000;
 /// The first byte of a saved state.
 const STATE_VERSION: u8 = 1;
 
-/// Why an operation changed nothing. The number is the code in [`Outcome::Failed`].
+/// Why an operation changed no balance. The number is the code in [`Outcome::Failed`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[repr(u16)]
@@ -41,6 +45,10 @@ pub enum Failure {
     InsufficientFunds = 4,
     #[error("a balance would not fit in 64 bits")]
     Overflow = 5,
+    #[error("the account's owner did not sign this")]
+    BadSignature = 6,
+    #[error("the nonce is not above the account's last")]
+    StaleNonce = 7,
 }
 
 impl From<Failure> for Outcome {
@@ -49,11 +57,21 @@ impl From<Failure> for Outcome {
     }
 }
 
-/// The bank. Its one option is `accounts`, from 2 to [`MAX_ACCOUNTS`].
+/// The bank.
+///
+/// | option | meaning |
+/// |---|---|
+/// | `accounts` | from 2 to [`MAX_ACCOUNTS`] |
+/// | `signed` | `true` to take only what [`Operation::sign`] makes |
+/// | `owners` | public keys in hex, between commas; account `a` belongs to key `a` modulo their count. The default is test keys that anyone can derive |
+/// | `realm` | text under every signature, so that one bank's are useless at another |
 #[derive(Clone)]
 pub struct SmallBank {
     /// By key, and already little-endian, so that saving and hashing need no conversion.
+    /// A signed bank keeps each account's last nonce after the balances.
     balances: Vec<[u8; 8]>,
+    accounts: u32,
+    owners: Option<Owners>,
 }
 
 fn checking(account: u32) -> u64 {
@@ -62,6 +80,10 @@ fn checking(account: u32) -> u64 {
 
 fn savings(account: u32) -> u64 {
     checking(account) + 1
+}
+
+fn nonce_key(account: u32, accounts: u32) -> u64 {
+    checking(accounts) + u64::from(account)
 }
 
 fn add(a: i64, b: impl Into<i64>) -> Result<i64, Failure> {
@@ -81,9 +103,11 @@ fn parse_accounts(text: &str) -> Result<u32, ApplicationError> {
 }
 
 fn accounts_of(component: &Component) -> Result<u32, ApplicationError> {
-    if let Some(option) = component.options.keys().find(|option| *option != "accounts") {
+    let is_known = |option: &str| ["accounts", "signed", "owners", "realm"].contains(&option);
+    if let Some(option) = component.options.keys().find(|option| !is_known(option)) {
         return Err(ApplicationError::new(format!(
-            "smallbank has no option {option:?}; its only option is \"accounts\""
+            "smallbank has no option {option:?}; it has \"accounts\", \"signed\", \"owners\" \
+             and \"realm\""
         )));
     }
     component.options.get("accounts").map_or(Ok(DEFAULT_ACCOUNTS), |text| parse_accounts(text))
@@ -91,12 +115,25 @@ fn accounts_of(component: &Component) -> Result<u32, ApplicationError> {
 
 impl SmallBank {
     pub(crate) fn from_component(component: &Component) -> Result<Self, ApplicationError> {
-        let keys = 2 * accounts_of(component)? as usize;
-        Ok(Self { balances: vec![OPENING_BALANCE.to_le_bytes(); keys] })
+        let (accounts, owners) = (accounts_of(component)?, Owners::of(component)?);
+        let mut balances = vec![OPENING_BALANCE.to_le_bytes(); 2 * accounts as usize];
+        if owners.is_some() {
+            balances.resize(3 * accounts as usize, [0; 8]);
+        }
+        Ok(Self { balances, accounts, owners })
     }
 
-    fn accounts(&self) -> u32 {
-        (self.balances.len() / 2) as u32
+    /// A signature does not cover the expiry, so only the nonce stops a replay. It is spent even if
+    /// the operation then fails, or anyone could send a bounced payment again once it is covered.
+    fn authorise(&mut self, payload: &[u8]) -> Result<Operation, Failure> {
+        let Some(owners) = &self.owners else { return Operation::admit(payload, self.accounts) };
+        let (operation, nonce) = owners.verify(payload, self.accounts)?;
+        let last = &mut self.balances[nonce_key(operation.actor(), self.accounts) as usize];
+        if nonce <= u64::from_le_bytes(*last) {
+            return Err(Failure::StaleNonce);
+        }
+        *last = nonce.to_le_bytes();
+        Ok(operation)
     }
 
     fn get(&self, key: u64) -> i64 {
@@ -112,9 +149,9 @@ impl SmallBank {
         add(self.get(checking(account)), self.get(savings(account)))
     }
 
-    /// Every check comes before the first write, so a failure changes nothing.
+    /// Every check comes before the first write, so a failure changes no balance.
     fn execute(&mut self, payload: &[u8]) -> Result<i64, Failure> {
-        match Operation::admit(payload, self.accounts())? {
+        match self.authorise(payload)? {
             Operation::Balance { account } => self.total(account),
             Operation::DepositChecking { account, amount } => {
                 let key = checking(account);
@@ -154,7 +191,7 @@ impl Application for SmallBank {
     }
 
     fn restore(&mut self, saved: &[u8]) -> Result<(), ApplicationError> {
-        let accounts = self.accounts();
+        let accounts = self.accounts;
         let balances = self.balances.as_flattened_mut();
         match saved {
             [STATE_VERSION, saved @ ..] if saved.len() == balances.len() => {
@@ -173,23 +210,36 @@ impl Application for SmallBank {
     }
 
     fn inspector(&self) -> Arc<dyn Inspector> {
-        Arc::new(Keys { accounts: self.accounts() })
+        Arc::new(Keys { accounts: self.accounts, owners: self.owners.clone() })
     }
 }
 
 impl fmt::Debug for SmallBank {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SmallBank").field("accounts", &self.accounts()).finish_non_exhaustive()
+        f.debug_struct("SmallBank").field("accounts", &self.accounts).finish_non_exhaustive()
     }
 }
 
 struct Keys {
     accounts: u32,
+    owners: Option<Owners>,
 }
 
 impl Inspector for Keys {
-    /// A payload that fails in every state touches nothing.
+    fn admit(&self, payload: &[u8]) -> bool {
+        self.owners.as_ref().is_none_or(|owners| owners.verify(payload, self.accounts).is_ok())
+    }
+
+    /// A payload that is no operation of this bank touches nothing. Signatures are not checked
+    /// here: that is slow, and naming too many keys is safe.
     fn access(&self, payload: &[u8]) -> Access {
-        Operation::admit(payload, self.accounts).map(|op| op.access()).unwrap_or_default()
+        if self.owners.is_none() {
+            return Operation::admit(payload, self.accounts)
+                .map(|op| op.access())
+                .unwrap_or_default();
+        }
+        let body = payload.split_last_chunk::<64>().map_or(&[][..], |(body, _)| body);
+        let access = |op: Operation| op.access_with(Some(nonce_key(op.actor(), self.accounts)));
+        Operation::admit(body, self.accounts).map(access).unwrap_or_default()
     }
 }

@@ -30,7 +30,7 @@ pub enum Operation {
 }
 
 impl Operation {
-    /// The payload. The bank ignores `nonce`; it gives equal operations different transaction ids.
+    /// The payload. An unsigned bank ignores `nonce`, which gives equal operations different ids.
     pub fn encode(&self, nonce: u64) -> Vec<u8> {
         let mut payload = Vec::new();
         self.encode_into(nonce, &mut payload);
@@ -76,16 +76,22 @@ impl Operation {
     /// The balances that it reads, and those that it may write. Account `a`'s checking balance is
     /// key `2a`, and its savings balance `2a + 1`.
     pub fn access(&self) -> Access {
-        let update = |keys: &[u64]| Access::new(keys.to_vec(), keys.to_vec());
+        self.access_with(None)
+    }
+
+    /// The same, for an operation that also updates the key `nonce`.
+    pub(super) fn access_with(&self, nonce: Option<u64>) -> Access {
+        let with_nonce = |keys: &[u64]| keys.iter().copied().chain(nonce).collect::<Vec<_>>();
+        let access =
+            |reads: &[u64], writes: &[u64]| Access::new(with_nonce(reads), with_nonce(writes));
+        let update = |keys: &[u64]| access(keys, keys);
         match *self {
-            Self::Balance { account } => {
-                Access::new(vec![checking(account), savings(account)], Vec::new())
-            }
+            Self::Balance { account } => access(&[checking(account), savings(account)], &[]),
             Self::DepositChecking { account, .. } => update(&[checking(account)]),
             Self::TransactSavings { account, .. } => update(&[savings(account)]),
             Self::Amalgamate { from, to } => update(&[checking(from), savings(from), checking(to)]),
             Self::WriteCheck { account, .. } => {
-                Access::new(vec![checking(account), savings(account)], vec![checking(account)])
+                access(&[checking(account), savings(account)], &[checking(account)])
             }
             Self::SendPayment { from, to, .. } => update(&[checking(from), checking(to)]),
         }

@@ -1,10 +1,13 @@
 //! Seeded SmallBank traffic.
 
-use flashorder_types::Component;
+use std::time::SystemTime;
+
+use flashorder_types::{Component, SigningKey};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::Zipf;
 
+use super::owners::{Owners, test_keys};
 use super::{DEFAULT_ACCOUNTS, Operation, accounts_of, parse_accounts};
 use crate::ApplicationError;
 
@@ -46,6 +49,8 @@ pub struct Workload {
     popularity: Zipf<f64>,
     rng: ChaCha8Rng,
     nonce: u64,
+    /// The realm and the owners' keys, for a signed bank.
+    signers: Option<(String, Vec<SigningKey>)>,
 }
 
 impl Workload {
@@ -61,7 +66,30 @@ impl Workload {
         }
         let popularity = Zipf::new(f64::from(mix.accounts), mix.skew)
             .map_err(|error| ApplicationError::new(error.to_string()))?;
-        Ok(Self { mix, popularity, rng: ChaCha8Rng::seed_from_u64(seed), nonce: rand::random() })
+        Ok(Self {
+            mix,
+            popularity,
+            rng: ChaCha8Rng::seed_from_u64(seed),
+            nonce: rand::random(),
+            signers: None,
+        })
+    }
+
+    /// The default mix for a committee's `smallbank` application, signed if the bank is.
+    ///
+    /// A signed bank wants rising nonces, so they start at the Unix time in nanoseconds. Of two
+    /// generators that run at once, the earlier loses each account that the later one uses.
+    pub fn for_application(application: &Component, seed: u64) -> Result<Self, ApplicationError> {
+        let workload = Self::new(Mix::for_application(application)?, seed)?;
+        let Some(owners) = Owners::of(application)? else { return Ok(workload) };
+        if application.options.contains_key("owners") {
+            return Err(ApplicationError::new(
+                "generated load cannot be signed for smallbank's owners, whose keys are secret; \
+                 use a committee without that option",
+            ));
+        }
+        let nonce = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+        Ok(Self { nonce, signers: Some((owners.realm().into(), test_keys())), ..workload })
     }
 
     /// Counts nonces from `first`, for a simulation that must repeat byte for byte.
@@ -91,7 +119,14 @@ impl Workload {
 
     /// Appends the next operation's payload to `out`.
     pub fn write_payload(&mut self, out: &mut Vec<u8>) {
-        self.next_operation().encode_into(self.nonce, out);
+        let operation = self.next_operation();
+        match &self.signers {
+            Some((realm, keys)) => {
+                let key = &keys[operation.actor() as usize % keys.len()];
+                out.extend(operation.sign(self.nonce, realm, key));
+            }
+            None => operation.encode_into(self.nonce, out),
+        }
         self.nonce = self.nonce.wrapping_add(1);
     }
 
