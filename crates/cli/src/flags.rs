@@ -62,9 +62,23 @@ pub(crate) struct NewCommittee {
     /// The application that executes the ordered log, such as smallbank or log
     #[arg(long, value_name = "A", default_value = "smallbank")]
     app: String,
+
+    /// An option of the application, such as accounts=1000 or signed=true. Repeatable
+    #[arg(long, value_name = "NAME=VALUE", value_parser = option)]
+    app_option: Vec<(String, String)>,
+}
+
+fn option(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE, such as accounts=1000")?;
+    Ok((name.trim().into(), value.trim().into()))
 }
 
 impl NewCommittee {
+    /// The same rules for another number of replicas.
+    pub(crate) fn with_nodes(self, nodes: usize) -> Self {
+        Self { nodes, ..self }
+    }
+
     pub(crate) fn rules(&self, plugins: &Plugins) -> Result<Rules, Failure> {
         if !(1..=MAX_REPLICAS).contains(&self.nodes) {
             return Err(Failure::usage(format!("--nodes: {}", CommitteeError::Size(self.nodes))));
@@ -75,7 +89,13 @@ impl NewCommittee {
         params
             .check()
             .map_err(|cause| Failure::usage(format!("--{}: {cause}", cause.parameter())))?;
-        let rules = Rules::new(params, Component::named(&self.engine), Component::named(&self.app));
+        let mut application = Component::named(&self.app);
+        for (name, value) in &self.app_option {
+            if application.options.insert(name.clone(), value.clone()).is_some() {
+                return Err(Failure::usage(format!("--app-option: give {name:?} only once")));
+            }
+        }
+        let rules = Rules::new(params, Component::named(&self.engine), application);
         plugins.check(&rules).map_err(Failure::usage)?;
         Ok(rules)
     }

@@ -109,7 +109,7 @@ pub fn init(dir: &Path, plan: &Plan) -> Result<Layout, ConfigError> {
         refuse_existing(&home)?;
         let config = home.join("node.toml");
         files.push((home.join("key"), key::render(key), PRIVATE));
-        files.push((config.clone(), render::node(index, ports, plan)?, PUBLIC));
+        files.push((config.clone(), render::node(index, ["127.0.0.1"; 2], ports, plan)?, PUBLIC));
         layout.nodes.push(NodeLayout { config, http: format!("http://{}", local(ports.http)) });
     }
 
@@ -121,7 +121,7 @@ pub fn init(dir: &Path, plan: &Plan) -> Result<Layout, ConfigError> {
     Ok(layout)
 }
 
-fn refuse_existing(path: &Path) -> Result<(), ConfigError> {
+pub(crate) fn refuse_existing(path: &Path) -> Result<(), ConfigError> {
     if path.symlink_metadata().is_ok() { Err(ConfigError::Exists(path.into())) } else { Ok(()) }
 }
 

@@ -7,6 +7,7 @@
 //! | key | one replica's secret key | [`load_node`] |
 //!
 //! [`init`] writes all three for a cluster on one machine, and [`keygen`] writes one key.
+//! [`assemble`] writes the first two for separate operators, from their public keys.
 //!
 //! ```
 //! use flashorder_config::{Plan, Ports, init, load_node};
@@ -21,6 +22,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod assemble;
 mod committee;
 mod disk;
 mod error;
@@ -29,6 +31,7 @@ mod key;
 mod node;
 mod render;
 
+pub use assemble::{assemble, parse_member};
 pub use committee::load_committee;
 pub use error::ConfigError;
 pub use init::{Layout, NodeLayout, Plan, Ports, init};

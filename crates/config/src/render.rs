@@ -61,7 +61,12 @@ lambda = "{lambda}"
     Ok(text)
 }
 
-pub(crate) fn node(index: usize, ports: Ports, plan: &Plan) -> Result<String, ConfigError> {
+pub(crate) fn node(
+    index: usize,
+    [replica_host, client_host]: [&str; 2],
+    ports: Ports,
+    plan: &Plan,
+) -> Result<String, ConfigError> {
     let (version, fsync) = (crate::node::VERSION, plan.fsync);
     let Ports { replica, client, http } = ports;
     // Defaults stay comments, so that the node follows them when a release improves them.
@@ -76,8 +81,8 @@ key_file = "key"
 data_dir = "data"
 
 # For replicas (UDP), QUIC clients (UDP) and HTTP (TCP). Use 0.0.0.0 to serve other machines.
-listen = "127.0.0.1:{replica}"
-client_listen = "127.0.0.1:{client}"
+listen = "{replica_host}:{replica}"
+client_listen = "{client_host}:{client}"
 http_listen = "127.0.0.1:{http}"
 
 # Without fsync, a replica that loses power may sign twice or forget what it confirmed.

@@ -1,13 +1,19 @@
 //! The commands, a file each.
 
+mod explain;
+mod export;
 mod init;
 mod keygen;
+mod lines;
 mod load;
 mod node;
 mod order;
 mod simulate;
 mod simulate_cluster;
+mod submit;
+mod tail;
 mod testbed;
+mod verify;
 
 use crate::Plugins;
 use crate::output::Outcome;
@@ -26,8 +32,18 @@ pub(crate) enum Command {
     Keygen(keygen::Args),
     /// Run a replica until SIGINT or SIGTERM
     Node(node::Args),
+    /// Send transactions to a running committee, and print what became of each
+    Submit(submit::Args),
+    /// Print the ordered log of a running committee, and follow it
+    Tail(tail::Args),
     /// Send load to a running committee, and measure throughput and latency
     Load(load::Args),
+    /// Write a replica's signed evidence to one file, a bundle
+    Export(export::Args),
+    /// Check a bundle's signatures, replay it, and report its fairness
+    Verify(verify::Args),
+    /// Say why one transaction in a bundle precedes another
+    Explain(explain::Args),
 }
 
 impl Command {
@@ -39,7 +55,12 @@ impl Command {
             Self::Init(args) => init::run(args, &plugins),
             Self::Keygen(args) => keygen::run(args),
             Self::Node(args) => node::run(args, plugins),
+            Self::Submit(args) => submit::run(args),
+            Self::Tail(args) => tail::run(args),
             Self::Load(args) => load::run(args),
+            Self::Export(args) => export::run(args),
+            Self::Verify(args) => verify::run(args, &plugins),
+            Self::Explain(args) => explain::run(args, &plugins),
         }
     }
 }

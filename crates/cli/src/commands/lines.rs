@@ -1,0 +1,72 @@
+//! Output that is written while a command runs, a record to a line.
+
+use std::io::{self, Write};
+
+use flashorder_types::Outcome;
+use serde_json::{Value, json};
+
+use crate::output::Failure;
+
+/// The most records that `--json` gathers into its one object.
+pub(super) const MAX_GATHERED: u64 = 100_000;
+
+/// How to print records.
+#[derive(clap::Args)]
+pub(super) struct Format {
+    /// Print a JSON object on each line, as results arrive
+    #[arg(long)]
+    jsonl: bool,
+
+    #[arg(from_global)]
+    pub(super) json: bool,
+}
+
+/// Standard output, in whole lines. Under `--json` it prints nothing, and gathers the records.
+pub(super) struct Lines {
+    format: Format,
+    buffer: String,
+    pub(super) gathered: Vec<Value>,
+}
+
+impl Lines {
+    pub(super) fn new(format: Format) -> Result<Self, Failure> {
+        if format.json && format.jsonl {
+            return Err(Failure::usage("--json prints one object and --jsonl many; choose one"));
+        }
+        Ok(Self { format, buffer: String::new(), gathered: Vec::new() })
+    }
+
+    pub(super) fn push(&mut self, text: impl FnOnce() -> String, record: impl FnOnce() -> Value) {
+        if self.format.json {
+            return self.gathered.push(record());
+        }
+        self.buffer += &if self.format.jsonl { record().to_string() } else { text() };
+        self.buffer.push('\n');
+    }
+
+    /// Gives whether anyone still reads.
+    pub(super) fn flush(&mut self) -> Result<bool, Failure> {
+        let (lines, mut stdout) = (std::mem::take(&mut self.buffer), io::stdout().lock());
+        match stdout.write_all(lines.as_bytes()).and_then(|()| stdout.flush()) {
+            Ok(()) => Ok(true),
+            Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+            Err(cause) => Err(Failure::failed(format!("cannot write to standard output: {cause}"))),
+        }
+    }
+}
+
+pub(super) fn outcome_text(outcome: Outcome) -> String {
+    match outcome {
+        Outcome::Applied(result) => format!("applied:{result}"),
+        Outcome::Failed(code) => format!("failed:{code}"),
+        _ => "other".into(),
+    }
+}
+
+pub(super) fn outcome_json(outcome: Outcome) -> Value {
+    match outcome {
+        Outcome::Applied(result) => json!({ "applied": result }),
+        Outcome::Failed(code) => json!({ "failed": code }),
+        _ => Value::Null,
+    }
+}

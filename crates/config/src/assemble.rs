@@ -1,0 +1,82 @@
+//! Creates the files of a committee of separate operators, from what they can say in public.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use flashorder_types::{Committee, Member, Rules, VerifyingKey};
+
+use crate::committee::{is_loopback, port_of};
+use crate::disk::{self, Creation, PUBLIC};
+use crate::init::refuse_existing;
+use crate::{ConfigError, Layout, NodeLayout, Plan, Ports, key, render};
+
+/// Reads `KEY@HOST:PORT`, optionally followed by `,HOST:PORT` for clients. Without that, clients
+/// use the next port of the same host.
+///
+/// An error never quotes `text`, in case it holds a secret pasted by mistake.
+pub fn parse_member(text: &str) -> Result<Member, ConfigError> {
+    let refuse = |problem: &str| ConfigError::Plan(problem.into());
+    let (key, addresses) = text.split_once('@').ok_or_else(|| refuse("write KEY@HOST:PORT"))?;
+    let key = key::parse_hex(key).and_then(|key| VerifyingKey::from_bytes(&key).ok());
+    let key = key.ok_or_else(|| {
+        refuse("the key is not valid; copy the 64 hex digits that `flashorder keygen` printed")
+    })?;
+    let (address, client) = match addresses.split_once(',') {
+        Some((address, client)) => (address.trim(), Some(client.trim())),
+        None => (addresses.trim(), None),
+    };
+    let next = port(address)?.checked_add(1).zip(address.rsplit_once(':'));
+    let client =
+        client.map(String::from).or(next.map(|(port, (host, _))| format!("{host}:{port}")));
+    let client =
+        client.ok_or_else(|| refuse("no port follows 65535; add ,HOST:PORT for clients"))?;
+    port(&client)?;
+    Ok(Member::new(key, address, client))
+}
+
+fn port(address: &str) -> Result<u16, ConfigError> {
+    port_of(address).map_err(|problem| ConfigError::Plan(format!("an address {problem}")))
+}
+
+/// Writes `committee.toml` in `dir` and `node-N/node.toml` for each member, and no key: each
+/// operator puts their own in `node-N/key`.
+///
+/// A member at an outside address listens on every interface, except for HTTP, which stays on
+/// loopback. It writes everything or nothing, and never over an existing file.
+pub fn assemble(dir: &Path, rules: Rules, members: Vec<Member>) -> Result<Layout, ConfigError> {
+    let committee = Committee::new(members, rules.clone())?;
+    let plan = Plan::new(rules, Vec::new());
+    let dir = std::path::absolute(dir).map_err(|cause| disk::failed(dir, cause))?;
+    let mut layout = Layout { committee: dir.join("committee.toml"), nodes: Vec::new() };
+    let (mut creation, mut taken) = (Creation::default(), HashSet::new());
+    creation.file(&layout.committee, &render::committee(&committee)?, PUBLIC)?;
+    for (index, member) in committee.members().iter().enumerate() {
+        let addresses = [&member.address, &member.client_address];
+        if let Some(shared) = addresses.iter().find(|it| !taken.insert(it.to_lowercase())) {
+            return Err(ConfigError::Plan(format!(
+                "replica {index} cannot also have {shared}: each replica needs two ports of its \
+                 own, and the second defaults to the one after the first"
+            )));
+        }
+        let client = port(&member.client_address)?;
+        let ports = Ports { replica: port(&member.address)?, client, http: client };
+        let home = dir.join(format!("node-{index}"));
+        refuse_existing(&home)?;
+        let config = home.join("node.toml");
+        let hosts = addresses.map(|address| listener(address));
+        creation.file(&config, &render::node(index, hosts, ports, &plan)?, PUBLIC)?;
+        layout.nodes.push(NodeLayout { config, http: format!("http://127.0.0.1:{client}") });
+    }
+    creation.commit()?;
+    Ok(layout)
+}
+
+/// The IP address on which to listen, so as to be reached at `address`.
+fn listener(address: &str) -> &str {
+    match address.rsplit_once(':').map_or(address, |(host, _)| host) {
+        host if host.eq_ignore_ascii_case("localhost") => "127.0.0.1",
+        host if is_loopback(address) => host,
+        host if host.starts_with('[') => "[::]",
+        _ => "0.0.0.0",
+    }
+}
