@@ -125,7 +125,7 @@ impl Fairness {
     }
 }
 
-fn as_json(Seen { window, order, ids, times, access }: &Seen) -> Value {
+fn as_json(Seen { window, ids, times, access, .. }: &Seen) -> Value {
     let names = |indices: &[u32]| -> Vec<String> {
         indices.iter().map(|&index| ids[index as usize].to_string()).collect()
     };
@@ -134,7 +134,7 @@ fn as_json(Seen { window, order, ids, times, access }: &Seen) -> Value {
         (id.to_string(), json!({ "reads": access.reads, "writes": access.writes }))
     });
     let access: Map<_, _> = sets.collect();
-    json!({ "rows": rows, "times": times, "access": access, "order": names(order.sequence()) })
+    json!({ "rows": rows, "times": times, "access": access })
 }
 
 #[cfg(test)]

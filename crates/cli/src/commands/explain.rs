@@ -67,6 +67,7 @@ fn claim(testimony: &Testimony) -> String {
         None => return "had logged neither".into(),
     };
     match testimony.earlier_at.zip(testimony.later_at) {
+        Some((a, b)) if a == b => format!("saw the {first} first, in the same tick of its clock"),
         Some((a, b)) => format!("saw the {first} first, by {} µs on its clock", a.abs_diff(b)),
         None => format!("saw the {first} first, and had not logged the {other}"),
     }

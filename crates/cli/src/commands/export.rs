@@ -106,11 +106,14 @@ impl<'a> Draft<'a> {
             return Err(refuse(format!("it exists and is not {kind}; choose another name")));
         }
         let directory = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
+        if !directory.is_dir() {
+            return Err(refuse(format!("there is no directory {}", directory.display())));
+        }
         let temporary = tempfile::Builder::new()
             .prefix(".flashorder-")
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(directory)
-            .map_err(|cause| refuse(format!("{}: {}", directory.display(), cause.kind())))?;
+            .map_err(|cause| refuse(cause.kind().to_string()))?;
         Ok(Self { temporary, path })
     }
 

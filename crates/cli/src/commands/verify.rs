@@ -135,7 +135,7 @@ fn fairness(fairness: &Fairness, proven: &Proven) -> String {
         "\nFairness within {windows} of {total} windows ({transactions} transactions):\n  \
          protected pairs inverted     {}\n  \
          robust pairs in order (RPS)  {}\n  \
-         the most any order could     {}\n  \
+         bound on RPS for any order   {}\n  \
          pairs against the majority   {}\n  \
          largest group                {}\n",
         share(tally.inverted_protected),
