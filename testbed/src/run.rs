@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use flashorder_client::load::{self, Payloads};
-use flashorder_types::ReplicaId;
+use flashorder_types::{Height, ReplicaId};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::directory::{REPORT, is_in_memory};
@@ -72,6 +72,12 @@ pub async fn run(
         None => cluster.wait_agreement(load.committed, AGREEMENT_TIME_WHEN_CANCELLED).await,
     };
 
+    if let (Ok(executed), Some(_)) = (&agreed, &options.out) {
+        // Only what is certified can be exported from the stores that are kept.
+        let patience = 2 * options.rules.limits.checkpoint_interval;
+        let _ = timeout(patience, certified(&mut cluster, executed.height)).await;
+    }
+
     let equivocators = timeout(EVIDENCE_TIME, cluster.equivocators()).await;
     let equivocators = equivocators.ok().and_then(Result::ok);
 
@@ -107,6 +113,12 @@ pub async fn run(
         save(&report, &path).map_err(Error::io("write", &path))?;
     }
     Ok(report)
+}
+
+async fn certified(cluster: &mut Cluster, height: Height) {
+    while cluster.statuses().await.is_ok_and(|all| all.iter().any(|it| it.certified < height)) {
+        sleep(Duration::from_millis(50)).await;
+    }
 }
 
 /// Runs beside the load until it is dropped.

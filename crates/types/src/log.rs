@@ -13,7 +13,7 @@ use crate::{Digest, Hasher, Height, Timestamp, Transaction};
 pub enum Outcome {
     /// It took effect, with a result that the application defines.
     Applied(i64),
-    /// It holds its place in the log but changed nothing, for a reason that the application defines.
+    /// It holds its place in the log but did not take effect, for a reason that the application defines.
     Failed(u16),
 }
 

@@ -7,6 +7,7 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use flashorder_audit::ExportError;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use tokio::sync::mpsc;
@@ -54,12 +55,12 @@ pub(super) async fn export(
             // The client may have gone, which is all that can fail here.
             Ok(_) => drop(out.flush()),
             Err(error) => {
-                let status = if error.is_usage() {
-                    StatusCode::BAD_REQUEST
-                } else {
-                    StatusCode::SERVICE_UNAVAILABLE
+                let failure = match error {
+                    ExportError::Pruned { oldest, .. } => Failure::pruned(oldest),
+                    _ if error.is_usage() => Failure::malformed(error),
+                    _ => Failure::new(StatusCode::SERVICE_UNAVAILABLE, error),
                 };
-                let _ = out.into_parts().0.0.blocking_send(Err(Failure::new(status, error)));
+                let _ = out.into_parts().0.0.blocking_send(Err(failure));
             }
         }
     });
