@@ -31,7 +31,8 @@ impl Failure {
     }
 
     pub(super) fn pruned(oldest: u64) -> Self {
-        let message = format!("that position is no longer kept; the oldest one kept is {oldest}");
+        let message =
+            format!("that position is no longer kept; the oldest position kept is {oldest}");
         Self { status: StatusCode::GONE, body: json!({ "error": message, "oldest": oldest }) }
     }
 }
