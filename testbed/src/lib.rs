@@ -14,6 +14,7 @@ mod options;
 mod ports;
 mod process;
 mod report;
+mod round_trips;
 mod run;
 
 pub use cluster::Cluster;
@@ -23,4 +24,5 @@ pub use flashorder_faults::Behaviour;
 pub use options::{Liar, Options};
 pub use process::{Death, Signal};
 pub use report::{Crash, Phase, Progress, Report};
+pub use round_trips::RoundTrip;
 pub use run::run;

@@ -97,6 +97,7 @@ impl Options {
         };
         feasible.map_err(ConfigError::from)?;
         self.tuning.check().map_err(Error::Usage)?;
+        self.tuning.links.iter().try_for_each(|rule| rule.check(nodes)).map_err(Error::Usage)?;
         if self.crash >= nodes {
             return Err(Error::Usage(format!(
                 "cannot crash {} of {nodes} replicas; one must remain, and this committee \

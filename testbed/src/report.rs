@@ -7,7 +7,7 @@ use flashorder_client::load;
 use flashorder_types::ReplicaId;
 use serde::Serialize;
 
-use crate::{Death, Liar};
+use crate::{Death, Liar, RoundTrip};
 
 /// The part of a run that is under way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,6 +95,8 @@ pub struct Report {
     pub state_digest: Option<String>,
     /// The most memory that any one replica had resident, in millions of bytes.
     pub peak_rss_mb: f64,
+    /// Each pair of replicas with an injected delay.
+    pub round_trips: Vec<RoundTrip>,
     /// The replicas that the testbed killed.
     pub crashes: Vec<Crash>,
     /// The replicas that were made to lie.

@@ -78,6 +78,9 @@ pub async fn run(
         let _ = timeout(patience, certified(&mut cluster, executed.height)).await;
     }
 
+    let statuses = timeout(EVIDENCE_TIME, cluster.statuses()).await.ok().and_then(Result::ok);
+    let round_trips =
+        crate::round_trips::compare(&options.tuning.links, &statuses.unwrap_or_default());
     let equivocators = timeout(EVIDENCE_TIME, cluster.equivocators()).await;
     let equivocators = equivocators.ok().and_then(Result::ok);
 
@@ -101,6 +104,7 @@ pub async fn run(
         log_digest: executed.map(|executed| executed.log_digest.to_string()),
         state_digest: executed.map(|executed| executed.state_digest.to_string()),
         peak_rss_mb: cluster.peak_rss() as f64 / 1e6,
+        round_trips,
         deaths: cluster.deaths(),
         byzantine: options.byzantine.clone(),
         equivocators: equivocators.unwrap_or_default(),

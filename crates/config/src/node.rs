@@ -79,6 +79,11 @@ pub fn load_node(path: &Path) -> Result<NodeConfig, ConfigError> {
         text.key_error("key_file", message)
     })?;
 
+    for rule in &file.tuning.links {
+        rule.check(signer.committee().size())
+            .map_err(|problem| text.key_error("tuning.links", problem))?;
+    }
+
     let member = &signer.committee().members()[signer.id().index()];
     let listen = listener(&text, "listen", file.listen, &member.address)?;
     let client_listen =

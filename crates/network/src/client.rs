@@ -47,7 +47,7 @@ impl ClientListener {
         committee: [u8; 32],
         max_clients: usize,
     ) -> Result<Self, NetworkError> {
-        let listener = Listener::bind(listen, Port::Client, key, None)?;
+        let listener = Listener::bind(listen, Port::Client, key, None, &[])?;
         let places = Arc::new(Semaphore::new(max_clients.min(Semaphore::MAX_PERMITS)));
         let (admitted, ready) = mpsc::unbounded_channel();
         let ours = Greeting::new(committee);
@@ -116,7 +116,7 @@ pub(crate) async fn reach(peer: &Peer) -> Result<Connection, NetworkError> {
         (false, true) => Ipv6Addr::LOCALHOST.into(),
         (false, false) => Ipv6Addr::UNSPECIFIED.into(),
     };
-    let (socket, _) = endpoint::open((local, 0).into(), EndpointConfig::default(), None)?;
+    let (socket, _) = endpoint::open((local, 0).into(), EndpointConfig::default(), None, &[])?;
     endpoint::dial(&socket, Port::Client, tls::client(Port::Client, None, peer.key)?, remote).await
 }
 

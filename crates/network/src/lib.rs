@@ -37,6 +37,7 @@
 //! those for full throughput.
 
 mod client;
+mod conditions;
 mod endpoint;
 mod error;
 mod frame;
@@ -49,6 +50,7 @@ mod tests;
 mod tls;
 
 pub use client::{ClientListener, FrameReader, FrameWriter, MAX_CLIENT_FRAME, connect};
+pub use conditions::Conditions;
 pub use error::NetworkError;
 pub use handshake::WIRE_VERSION;
 pub use lane::Lane;

@@ -1,7 +1,7 @@
 //! A replica's links to the rest of its committee.
 
 use std::{
-    net::SocketAddr,
+    net::{SocketAddr, ToSocketAddrs},
     sync::{Arc, Once},
     time::Duration,
 };
@@ -12,7 +12,7 @@ use ring::rand::{SecureRandom, SystemRandom};
 use tokio::{runtime::Handle, sync::watch};
 
 use crate::{
-    Lane, NetworkError,
+    Conditions, Lane, NetworkError,
     endpoint::{Listener, Port},
     handshake::Greeting,
     link::Link,
@@ -83,12 +83,25 @@ impl Network {
         peers: Vec<Peer>,
         committee: [u8; 32],
     ) -> Result<Self, NetworkError> {
+        Self::bind_with(listen, me, key, peers, committee, |_| Conditions::default())
+    }
+
+    /// As [`bind`](Self::bind), and what is sent to each peer meets the conditions for its index. A
+    /// peer with conditions has its address resolved now, and must keep it.
+    pub fn bind_with(
+        listen: SocketAddr,
+        me: usize,
+        key: &SigningKey,
+        peers: Vec<Peer>,
+        committee: [u8; 32],
+        conditions: impl Fn(usize) -> Conditions,
+    ) -> Result<Self, NetworkError> {
         if peers.get(me).is_none_or(|peer| peer.key != key.verifying_key()) {
             return Err(NetworkError::Setup(format!(
                 "the committee does not list this key as replica {me}; check the key file"
             )));
         }
-        let (mut links, mut callers) = (Vec::new(), Vec::new());
+        let (mut links, mut callers, mut shaped) = (Vec::new(), Vec::new(), Vec::new());
         for (index, peer) in peers.iter().enumerate() {
             if let Some(first) = peers[..index].iter().position(|other| other.key == peer.key) {
                 return Err(NetworkError::Setup(format!(
@@ -99,6 +112,12 @@ impl Network {
                 None
             } else {
                 callers.push(peer.key);
+                if conditions(index) != Conditions::default() {
+                    let failed =
+                        |cause| NetworkError::Resolve { address: peer.address.clone(), cause };
+                    let addresses = peer.address.to_socket_addrs().map_err(failed)?;
+                    shaped.extend(addresses.map(|address| (address, conditions(index))));
+                }
                 let tls = tls::client(Port::Replica, Some(key), peer.key)?;
                 Some(Arc::new(Link::new(me, index, peer.clone(), tls)))
             });
@@ -108,7 +127,7 @@ impl Network {
             .fill(&mut greeting.incarnation)
             .map_err(|_| NetworkError::setup("the system has no source of randomness"))?;
         Ok(Self(Arc::new(Shared {
-            listener: Listener::bind(listen, Port::Replica, key, Some(callers))?,
+            listener: Listener::bind(listen, Port::Replica, key, Some(callers), &shaped)?,
             greeting,
             links: links.into(),
             runtime: Handle::current(),

@@ -97,7 +97,8 @@ impl Inbound for Nothing {
 
 #[tokio::test]
 async fn a_replica_that_announces_too_large_a_frame_is_hung_up_on() {
-    let (socket, address) = endpoint::open(any_port(), EndpointConfig::default(), None).unwrap();
+    let (socket, address) =
+        endpoint::open(any_port(), EndpointConfig::default(), None, &[]).unwrap();
     let ((ours, us), (theirs, them)) = (identity(1, address), identity(2, address));
     let tls = tls::client(Port::Replica, Some(&ours), them.key).unwrap();
     let network = Network::bind(any_port(), 1, &theirs, vec![us, them], COMMITTEE).unwrap();

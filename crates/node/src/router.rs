@@ -146,7 +146,9 @@ impl Router {
     /// The replica's state, given how far execution has come.
     pub(crate) fn status(&self, executed: Executed) -> Status {
         let mut status = self.vitals.get().status.clone();
-        status.peers = self.network.stats().iter().filter(|peer| peer.connected).count();
+        let links = self.network.stats();
+        status.peers = links.iter().filter(|link| link.connected).count();
+        status.round_trips_us = links.iter().map(|link| link.rtt.as_micros() as u64).collect();
         status.executed = executed;
         status
     }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flashorder_config::NodeConfig;
-use flashorder_network::{ClientListener, Network, Peer};
+use flashorder_network::{ClientListener, Conditions, Network, Peer};
 use flashorder_replica::{Plugins, Replica, StageId, StartError};
+use flashorder_types::{LinkRule, ReplicaId};
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -61,7 +62,17 @@ async fn bind(config: &NodeConfig) -> Result<Ports, NodeError> {
     let (me, key, digest) = (signer.id().index(), signer.key(), committee.digest().0);
     let peers = committee.members().iter();
     let peers = peers.map(|member| Peer { key: member.key, address: member.address.clone() });
-    let network = Network::bind(config.listen, me, key, peers.collect(), digest)?;
+    let conditions = |peer: usize| {
+        let mut it = Conditions::default();
+        if let Some(rule) =
+            LinkRule::find(&config.tuning.links, signer.id(), ReplicaId(peer as u16))
+        {
+            (it.delay, it.jitter) = (rule.delay, rule.jitter);
+            (it.loss_ppm, it.bandwidth_kbps) = (rule.loss_ppm, rule.bandwidth_kbps);
+        }
+        it
+    };
+    let network = Network::bind_with(config.listen, me, key, peers.collect(), digest, conditions)?;
     let clients = ClientListener::bind(config.client_listen, key, digest, MAX_CLIENTS)?;
     let http = TcpListener::bind(config.http_listen).await;
     Ok((network, clients, http.map_err(|error| NodeError::Http(config.http_listen, error))?))

@@ -122,6 +122,8 @@ pub struct Status {
     pub replica: ReplicaId,
     /// The other replicas that it is connected to.
     pub peers: usize,
+    /// Its round trip to each replica in microseconds, or 0 where it has no connection.
+    pub round_trips_us: Vec<u64>,
     /// The round of its newest header.
     pub round: Round,
     /// Its view.

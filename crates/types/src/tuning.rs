@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::LinkRule;
+
 /// One replica's timers and admission limits.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -41,6 +43,8 @@ pub struct Tuning {
     pub retain: Duration,
     /// So is the oldest history while there is more than about this much.
     pub retain_bytes: u64,
+    /// Conditions injected on the links to other replicas, for tests.
+    pub links: Vec<LinkRule>,
     /// Whether this key may have signed things that its store no longer holds. It is an action
     /// rather than a setting, so no file can ask for it.
     #[serde(skip)]
@@ -62,6 +66,7 @@ impl Default for Tuning {
             catch_up_delay: Duration::from_secs(3),
             retain: Duration::from_secs(24 * 3_600),
             retain_bytes: 4 << 30,
+            links: Vec::new(),
             rejoin: false,
         }
     }

@@ -1,13 +1,15 @@
 //! `flashorder testbed`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use flashorder_testbed::{Behaviour, Liar, Options, Phase, Progress, Report};
+use flashorder_types::LinkRule;
 use indicatif::HumanCount;
 use tokio::runtime::Runtime;
 use tracing::level_filters::LevelFilter;
 
-use crate::flags::{NO_FSYNC_WARNING, NewCommittee, Traffic};
+use crate::flags::{NO_FSYNC_WARNING, NewCommittee, Traffic, duration};
 use crate::output::{Failure, Outcome, Output, warn};
 use crate::summary::{self, row};
 use crate::{Plugins, logging, progress, stop};
@@ -19,6 +21,10 @@ use crate::{Plugins, logging, progress, stop};
 pub(crate) struct Args {
     #[command(flatten)]
     traffic: Traffic,
+
+    /// The one-way delay to inject on every link between replicas, such as 50ms
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    latency: Option<Duration>,
 
     /// Kill K honest replicas a third of the way in, the leader first
     #[arg(long, value_name = "K", default_value_t = 0)]
@@ -59,6 +65,13 @@ impl Args {
         options.byzantine = self.byzantine;
         options.fsync = !self.no_fsync;
         options.out = self.out;
+        if let Some(latency) = self.latency {
+            let mut everywhere = LinkRule::default();
+            everywhere.delay = latency;
+            let checked = everywhere.check(options.rules.params.nodes);
+            checked.map_err(|problem| Failure::usage(format!("--latency: {problem}")))?;
+            options.tuning.links.push(everywhere);
+        }
         Ok(options)
     }
 }
@@ -104,6 +117,14 @@ fn table(options: &Options, report: &Report) -> String {
     let mut table =
         row("committee", format!("{}, fsync {fsync}", summary::committee(&options.rules)));
     table += &summary::load(&report.load);
+    if let Some(first) = report.round_trips.first() {
+        let measured = report.round_trips.iter().map(|trip| trip.measured_ms);
+        let (least, most) =
+            (measured.clone().fold(f64::MAX, f64::min), measured.fold(0.0, f64::max));
+        let configured = first.configured_ms;
+        table +=
+            &row("round trips", format!("{least:.1} to {most:.1} ms ({configured} ms injected)"));
+    }
     for crash in &report.crashes {
         let role = if crash.leader { ", the leader," } else { "" };
         table += &row("killed", format!("replica {}{role} at {:.1} s", crash.replica, crash.at_s));

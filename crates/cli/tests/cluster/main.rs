@@ -3,6 +3,7 @@
 mod byzantine;
 mod engines;
 mod http;
+mod links;
 mod ordering;
 mod recovery;
 mod stopping;
