@@ -179,8 +179,13 @@ def check_figures(page: Element, runs: list[Json]) -> None:
     for route in {(trip["client"], trip["configured_ms"]) for trip in trips}:
         times = [t["measured_ms"] for t in trips if (t["client"], t["configured_ms"]) == route]
         low, high = f"{min(times):,.1f}", f"{max(times):,.1f}"
-        measured = f"{statistics.median(times):,.1f}" + (f" {low}–{high}" if low != high else "")
-        routes.append({"configured ms": f"{route[1]:,.1f}", "measured ms": measured})
+        routes.append(
+            {
+                "configured ms": f"{route[1]:,.1f}",
+                "measured ms": f"{statistics.median(times):,.1f}",
+                "range": f"{low}–{high}" if low != high else "-",
+            }
+        )
     check_table(page, "round-trips", routes)
 
 

@@ -105,7 +105,7 @@ pub(super) struct Chart {
     pub(super) x: Axis,
     pub(super) y: Axis,
     pub(super) series: Vec<Series>,
-    /// Labelled upright lines, by rising x.
+    /// Labelled upright lines, by rising time in seconds.
     pub(super) events: Vec<(f64, String)>,
 }
 
@@ -146,10 +146,11 @@ impl Chart {
     }
 
     pub(super) fn html(&self) -> Markup {
-        let is_wide =
-            self.style == Style::GroupedBars || self.style == Style::Bars && self.x.range.end > 5.0;
+        let is_wide = self.events.len() > 3
+            || self.style == Style::GroupedBars
+            || self.style == Style::Bars && self.x.range.end > 5.0;
         let mut svg = String::new();
-        let size = if is_wide { (980, 250) } else { (480, 300) };
+        let size = if is_wide { (980, 280) } else { (480, 300) };
         let drawn = self.draw(&SVGBackend::with_string(&mut svg, size).into_drawing_area());
         let description = format!("{} against {}", self.y.title, self.x.title);
         html! {
@@ -157,14 +158,20 @@ impl Chart {
                 @if !self.title.is_empty() { figcaption { (self.title) } }
                 @match drawn {
                     // The backend escapes every text and attribute.
-                    Ok(()) => div role="img" aria-label=(description) { (PreEscaped(svg)) },
+                    Ok(unlabelled) => {
+                        div role="img" aria-label=(description) { (PreEscaped(svg)) }
+                        @if !unlabelled.is_empty() {
+                            p.note { "Lines with no room for a label: " (unlabelled.join("; ")) }
+                        }
+                    },
                     Err(error) => p { "This chart could not be drawn: " (error.to_string()) },
                 }
             }
         }
     }
 
-    fn draw(&self, canvas: &Canvas) -> Drawn {
+    /// Returns the events that it had no room to label.
+    fn draw(&self, canvas: &Canvas) -> Result<Vec<String>, Box<dyn Error>> {
         let x = self.x.clone().thinned(canvas.dim_in_pixel().0 - Y_LABELS_WIDTH - RIGHT_MARGIN);
         let event_lines = self.events.len().min(3) as i32;
         // Single bars are named on the axis.
@@ -190,12 +197,15 @@ impl Chart {
             .draw()?;
         let place = |x: f64, y: f64| frame.backend_coord(&(x, y));
 
-        let mut labels = Labels(Vec::new());
+        let (mut labels, mut unlabelled) = (Labels(Vec::new()), Vec::new());
         // From the right, so that no line crosses a label.
         for (at, text) in self.events.iter().rev() {
             let (x, bottom) = place(*at, self.y.range.start);
             let mut lines = (1..=event_lines).map(|line| (x + 3, top - line * LINE_HEIGHT + 2));
             let written = labels.write(canvas, text, &mut lines)?;
+            if written.is_none() {
+                unlabelled.insert(0, format!("{text} at {at:.1} s"));
+            }
             let end = written.map_or(top, |(_, y)| y);
             stroke(canvas, [(x, bottom), (x, end)], INK.mix(0.7))?;
             labels.0.extend((end..top).step_by(LINE_HEIGHT as usize).map(|y| ((x, y), 1)));
@@ -222,7 +232,8 @@ impl Chart {
             let fits = |(x, y): &Pixel| *x > across.start && y + 12 < down.end;
             labels.write(canvas, text, &mut corners.into_iter().filter(fits))?;
         }
-        Ok(canvas.present()?)
+        canvas.present()?;
+        Ok(unlabelled)
     }
 
     /// Returns the height that it took.

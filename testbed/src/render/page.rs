@@ -158,8 +158,8 @@ fn performance(sweep: &Sweep) -> Markup {
         id: "timeline",
         title: "Timeline",
         note: "Each engine's repeat with the median throughput, or a failed one if none passed. \
-               Upright lines mark faults and the replicas that they hit. The last second is only \
-               partly used.",
+               Upright lines mark faults and the replicas that they hit. In the last seconds the \
+               load has ended, and what was sent drains.",
         charts: plots::timelines(sweep),
         table: None,
     };
@@ -181,7 +181,7 @@ fn performance(sweep: &Sweep) -> Markup {
         table: Some(tables::costs(sweep)),
     };
     html! {
-        (summary.html(0)) (trade_off.html(8)) (swept.html(8))
+        (summary.html(0)) (trade_off.html(4)) (swept.html(8))
         (timeline.html(4)) (distribution.html(4)) (stages.html(2))
     }
 }

@@ -6,7 +6,7 @@ use super::columns::{self, Figure};
 use super::groups::{Facet, Group, Spread, Sweep, share};
 use super::tables::Route;
 use super::words::{brief, distinct, gather};
-use crate::figures::Injected;
+use crate::{Injected, Rate};
 
 pub(super) const THROUGHPUT: &str = "throughput (tx/s)";
 pub(super) const MEDIAN_LATENCY: &str = "p50 latency (ms)";
@@ -27,10 +27,12 @@ fn series(sweep: &Sweep, facet: &Facet, points: impl Fn(&Group) -> Vec<Point>) -
     series.collect()
 }
 
-/// The key along which throughput and latency trade off: the rate, or else the first.
+/// The key along which throughput and latency trade off: the rate, or else the first. At one fixed
+/// rate there is none, and lines between the points would only make a knot.
 pub(super) fn load_key(sweep: &Sweep) -> Option<usize> {
     let rate = sweep.keys.iter().position(|key| key == "workload.rate");
-    rate.or((!sweep.keys.is_empty()).then_some(0))
+    let is_flat_out = sweep.passed().all(|report| report.load.rate == Rate::Max);
+    rate.or((is_flat_out && !sweep.keys.is_empty()).then_some(0))
 }
 
 pub(super) fn trade_off(sweep: &Sweep) -> Vec<Chart> {

@@ -226,16 +226,18 @@ pub(super) fn routes(sweep: &Sweep) -> Vec<Route> {
 
 pub(super) fn round_trips(routes: &[Route]) -> Table {
     let row = |route: &Route| {
+        let Cell { text, aside } = Cell::spread(route.measured_ms, 1);
         let excess = 100.0 * (route.measured_ms.median / route.configured_ms - 1.0);
         vec![
             Some(Cell::plain(route.ends.clone())),
             Some(Cell::plain(number(route.samples as f64, 0))),
             Some(Cell::plain(number(route.configured_ms, 1))),
-            Some(Cell::spread(route.measured_ms, 1)),
+            Some(Cell::plain(text)),
+            aside.map(Cell::plain),
             excess.is_finite().then(|| Cell::plain(format!("{excess:+.1}%"))),
         ]
     };
-    let headings = ["between", "samples", "configured ms", "measured ms", "difference"];
+    let headings = ["between", "samples", "configured ms", "measured ms", "range", "difference"];
     let (headings, rows) = (headings.map(String::from).into(), routes.iter().map(row).collect());
     Table { headings, labels: 1, rows }
 }

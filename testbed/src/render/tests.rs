@@ -133,7 +133,17 @@ fn the_distribution_pools_the_repeats() {
 fn round_trips_are_grouped_by_pair_of_regions() {
     let page = html(&results(&[("none", "max", 1.0)]));
     assert_eq!((page.matches("east – west").count(), page.matches("west – east").count()), (1, 0));
-    assert!(page.contains("103.0 <small>101.0–105.0</small>") && page.contains("+3.0%"));
+    assert!([">103.0<", ">101.0–105.0<", ">+3.0%<"].iter().all(|cell| page.contains(cell)));
+}
+
+#[test]
+fn every_fault_is_named_however_close_they_are() {
+    let mut results = results(&[("none", "max", 1.0)]);
+    let faults = &mut results.runs[0].report.injected;
+    let fault = |n| crate::Injected { action: format!("fault{n}"), ..faults[0].clone() };
+    *faults = (0..8).map(fault).collect();
+    let page = html(&results);
+    assert!((0..8).all(|n| page.matches(&format!("fault{n} 4")).count() == 2));
 }
 
 #[test]
