@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -105,6 +105,7 @@ impl Ansible {
         // Ansible would take a relative name with a comma in it for a list of hosts.
         let absolute = fs::metadata(inventory).and_then(|_| std::path::absolute(inventory));
         let inventory = absolute.map_err(Error::io("read the inventory", inventory))?;
+        refuse_byte_order_mark(&inventory)?;
         let directory = std::env::temp_dir().join(format!("fo-{run}"));
         remove(&directory);
         let made = DirBuilder::new().mode(0o700).create(&directory);
@@ -206,6 +207,22 @@ impl Ansible {
 impl Drop for Ansible {
     fn drop(&mut self) {
         remove(&self.directory);
+    }
+}
+
+/// Ansible reads one as part of a host's name. Any other fault in an inventory is left to it.
+fn refuse_byte_order_mark(inventory: &Path) -> Result<(), Error> {
+    let mut start = [0; 3];
+    let read = File::open(inventory).and_then(|mut file| file.read_exact(&mut start));
+    match (read, start) {
+        (Ok(()), [0xef, 0xbb, 0xbf] | [0xff, 0xfe, _] | [0xfe, 0xff, _]) => {
+            Err(Error::Usage(format!(
+                "{} begins with a byte-order mark, which Ansible misreads; save it as UTF-8 \
+                 without one",
+                inventory.display()
+            )))
+        }
+        _ => Ok(()),
     }
 }
 

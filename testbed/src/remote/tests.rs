@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use super::ansible::Row;
+use super::ansible::{Ansible, Row};
 use super::preflight::{self, Member};
 use super::probe;
 use super::record::{Footprint, Record};
@@ -87,6 +87,16 @@ fn a_record_is_refused_while_in_use_or_if_its_id_is_a_path() {
     footprint.id = "0/../../home".into();
     record.write(&footprint).unwrap();
     assert!(record.read().unwrap_err().to_string().contains("damaged"));
+}
+
+#[test]
+fn an_inventory_with_a_byte_order_mark_is_refused_by_name() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for bytes in [&b"\xef\xbb\xbf[replicas]"[..], b"\xff\xfe[\0", b"\xfe\xff\0["] {
+        std::fs::write(&file, bytes).unwrap();
+        let error = Ansible::new(file.path(), &Footprint::new().id).unwrap_err();
+        assert!(error.is_usage() && error.to_string().contains("byte-order mark"), "{error}");
+    }
 }
 
 #[tokio::test]
