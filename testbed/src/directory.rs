@@ -10,6 +10,23 @@ use crate::Error;
 
 pub(crate) const REPORT: &str = "report.json";
 
+/// Where to put a cluster's files.
+#[derive(Clone, Debug)]
+pub(crate) enum Home {
+    /// In a temporary directory.
+    Temporary,
+    /// In `cluster/` under this output directory, for good.
+    Kept(PathBuf),
+    /// In a temporary directory under this one.
+    Within(PathBuf),
+}
+
+impl Home {
+    pub(crate) fn of(out: Option<&Path>) -> Self {
+        out.map_or(Self::Temporary, |out| Self::Kept(out.into()))
+    }
+}
+
 /// A directory that this process made, so that everything in it is its own to remove.
 #[derive(Debug)]
 pub(crate) enum Directory {
@@ -18,21 +35,26 @@ pub(crate) enum Directory {
 }
 
 impl Directory {
-    pub(crate) fn new(out: Option<&Path>) -> Result<Self, Error> {
-        out.map_or_else(Self::temporary, Self::under)
+    pub(crate) fn new(home: &Home) -> Result<Self, Error> {
+        match home {
+            Home::Temporary => Self::temporary(),
+            Home::Kept(out) => Self::under(out),
+            Home::Within(parent) => Self::within(parent),
+        }
+    }
+
+    fn within(parent: &Path) -> Result<Self, Error> {
+        let made = tempfile::Builder::new().prefix("flashorder-").tempdir_in(parent);
+        made.map(Self::Temporary).map_err(Error::io("create a directory in", parent))
     }
 
     /// On a real disk if there is one, since fsync costs nothing in memory.
     fn temporary() -> Result<Self, Error> {
-        let make = |parent: &Path| {
-            let made = tempfile::Builder::new().prefix("flashorder-").tempdir_in(parent);
-            made.map(Self::Temporary).map_err(Error::io("create a directory in", parent))
-        };
         let (usual, on_disk) = (std::env::temp_dir(), Path::new("/var/tmp"));
         if is_in_memory(&usual) && !is_in_memory(on_disk) {
-            return make(on_disk).or_else(|_| make(&usual));
+            return Self::within(on_disk).or_else(|_| Self::within(&usual));
         }
-        make(&usual)
+        Self::within(&usual)
     }
 
     /// Making `cluster` is the claim on `out`, so of two runs that start at once only one gets it.

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use flashorder_config::ConfigError;
+use flashorder_text::TextError;
 
 use crate::Death;
 
@@ -31,7 +32,12 @@ pub enum Error {
     NotReady(String),
     #[error("the replicas do not agree: {0}")]
     Disagreement(String),
-    #[error("interrupted before the load began")]
+    #[error(transparent)]
+    Text(#[from] TextError),
+    /// A remote host, or Ansible, failed.
+    #[error("{0}")]
+    Remote(String),
+    #[error("interrupted before a run was measured")]
     Cancelled,
 }
 
@@ -40,7 +46,7 @@ impl Error {
     pub fn is_usage(&self) -> bool {
         use io::ErrorKind::{AlreadyExists, InvalidFilename, NotADirectory, NotFound};
         match self {
-            Self::Usage(_) | Self::Occupied(_) => true,
+            Self::Usage(_) | Self::Occupied(_) | Self::Text(_) => true,
             Self::Config(error) => error.is_usage(),
             Self::Client(error) => error.is_usage(),
             Self::Io { cause, .. } => {
@@ -50,6 +56,10 @@ impl Error {
             Self::Died(death) => death.code == Some(2),
             _ => false,
         }
+    }
+
+    pub(crate) fn is_port_taken(&self) -> bool {
+        matches!(self, Self::Died(death) if death.log_tail.contains("already in use"))
     }
 
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {

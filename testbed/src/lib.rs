@@ -1,28 +1,45 @@
-//! Clusters of real replica processes on one Unix machine.
+//! Clusters of real replica processes, on one Unix machine or on the hosts of an Ansible inventory.
 //!
-//! [`run`] starts a cluster, loads it, checks that the replicas agree, reports and cleans up.
-//! [`Cluster`] gives the same control step by step, for tests.
+//! - [`run`] starts a local cluster, loads it, checks that the replicas agree, reports and cleans up.
+//! - [`sweep`] does that for every run of a [`Scenario`], anywhere, and writes the [`Results`].
+//! - [`Cluster`] gives control of a local cluster step by step, for tests.
 //!
 //! No replica outlives the process that started it, however that ends: each reads a pipe that only
 //! its parent holds, and exits when the pipe closes.
 
+mod agent;
 mod agreement;
 mod cluster;
 mod directory;
 mod error;
+mod figures;
+mod hardware;
+mod hosts;
 mod options;
 mod ports;
 mod process;
+pub mod remote;
+mod render;
 mod report;
+mod results;
 mod round_trips;
 mod run;
+mod scenario;
+mod script;
+mod summary;
+mod sweep;
 
 pub use cluster::Cluster;
 pub use error::Error;
+pub use figures::{Attacks, Costs, Fairness, HostLoad, Injected, StageTime};
 pub use flashorder_client::Rate;
 pub use flashorder_faults::Behaviour;
+pub use hardware::Hardware;
 pub use options::{Liar, Options};
 pub use process::{Death, Signal};
 pub use report::{Crash, Phase, Progress, Report};
+pub use results::{Finished, Manifest, Planned, Results};
 pub use round_trips::RoundTrip;
 pub use run::run;
+pub use scenario::{Scenario, Setting};
+pub use sweep::{Step, Venue, sweep};

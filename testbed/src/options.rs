@@ -7,23 +7,20 @@ use std::time::Duration;
 use flashorder_client::{Rate, load};
 use flashorder_config::ConfigError;
 use flashorder_faults::Behaviour;
+use flashorder_replica::Plugins;
 use flashorder_types::{CommitteeError, MAX_REPLICAS, ReplicaId, Rules, Tuning};
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use crate::Error;
+use crate::script::Script;
 
 /// A replica that breaks the protocol on purpose. It parses from text such as `4:silent`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Liar {
     /// Which replica.
     pub replica: ReplicaId,
     /// What it does.
-    #[serde(serialize_with = "by_name")]
     pub behaviour: Behaviour,
-}
-
-fn by_name<S: Serializer>(behaviour: &Behaviour, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_str(behaviour)
 }
 
 impl FromStr for Liar {
@@ -63,6 +60,10 @@ pub struct Options {
     pub seed: u64,
     /// Every replica's timers and admission limits.
     pub tuning: Tuning,
+    /// What `binary` offers. With it, one replica's evidence is replayed after the load, for
+    /// [`Report::fairness`](crate::Report::fairness). The default is not to.
+    pub audit: Option<Plugins>,
+    pub(crate) script: Script,
 }
 
 impl Options {
@@ -81,11 +82,23 @@ impl Options {
             out: None,
             seed: 0,
             tuning: Tuning::default(),
+            audit: None,
+            script: Script::default(),
         }
     }
 
     pub(crate) fn load(&self) -> load::Options {
-        load::Options::new(self.rate, self.duration)
+        let mut options = load::Options::new(self.rate, self.duration);
+        options.drain = self.script.drain.unwrap_or(options.drain);
+        options
+    }
+
+    /// The rules, opened to liars if there are to be any.
+    pub(crate) fn committee_rules(&self) -> Rules {
+        let mut rules = self.rules.clone();
+        let lies_later = self.script.faults.iter().any(|fault| fault.behaviour.is_some());
+        rules.testing |= lies_later || !self.byzantine.is_empty();
+        rules
     }
 
     /// Refuses what it can before anything is created.
@@ -106,6 +119,7 @@ impl Options {
             )));
         }
         self.check_liars()?;
+        drop(self.script.workload.payloads(&self.rules, 0)?);
         Ok(self.load().check(&self.rules.limits)?)
     }
 

@@ -2,14 +2,14 @@
 
 use std::fmt;
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use flashorder_types::ReplicaId;
 use rustix::process::{Pid, Signal as Raw, kill_process};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::Error;
 
@@ -31,7 +31,7 @@ pub enum Signal {
 }
 
 /// A replica that ended without being asked to, or ended badly when it was.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Death {
     /// Which replica.
@@ -112,6 +112,13 @@ impl Process {
         sent
     }
 
+    /// Writes a line to its standard input. If it has ended, nobody needs to know.
+    pub(crate) fn tell(&mut self, line: &str) {
+        if let Some(input) = &mut self.child.stdin {
+            let _ = input.write_all(format!("{line}\n").as_bytes());
+        }
+    }
+
     pub(crate) fn death(&mut self) -> Option<Death> {
         let status = self.child.try_wait().ok()??;
         (!(self.asked_to_stop && status.success())).then(|| Death {
@@ -123,12 +130,7 @@ impl Process {
     }
 
     fn log_tail(&self) -> io::Result<String> {
-        let mut file = File::open(&self.log)?;
-        let start = file.metadata()?.len().saturating_sub(TAIL_BYTES).max(self.log_start);
-        file.seek(SeekFrom::Start(start))?;
-        let mut bytes = Vec::new();
-        file.take(TAIL_BYTES).read_to_end(&mut bytes)?;
-        let text = String::from_utf8_lossy(&bytes);
+        let text = tail(&self.log, self.log_start, TAIL_BYTES)?;
         let lines: Vec<_> = text.lines().collect();
         Ok(lines[lines.len().saturating_sub(TAIL_LINES)..].join("\n"))
     }
@@ -145,6 +147,16 @@ impl Process {
         };
         Some(kibibytes.split_whitespace().next()?.parse::<u64>().ok()? * 1_024)
     }
+}
+
+/// The last `limit` bytes of a file, and none from before `from`.
+pub(crate) fn tail(path: &Path, from: u64, limit: u64) -> io::Result<String> {
+    let mut file = File::open(path)?;
+    let start = file.metadata()?.len().saturating_sub(limit).max(from);
+    file.seek(SeekFrom::Start(start))?;
+    let mut bytes = Vec::new();
+    file.take(limit).read_to_end(&mut bytes)?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 impl Drop for Process {

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use flashorder_client::load;
 use flashorder_types::ReplicaId;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
+use crate::figures::{Attacks, Costs, Fairness, HostLoad, Injected};
 use crate::{Death, Liar, RoundTrip};
 
 /// The part of a run that is under way.
@@ -52,7 +53,7 @@ pub struct Progress {
 }
 
 /// A replica that the testbed killed.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Crash {
     /// Which replica.
@@ -64,13 +65,15 @@ pub struct Crash {
 }
 
 /// The result of a run.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
     /// The number of replicas.
     pub nodes: usize,
     /// How many of them may be faulty.
     pub faults: usize,
+    /// γ, as a fraction or decimal.
+    pub gamma: String,
     /// The ordering engine.
     pub engine: String,
     /// The application.
@@ -87,6 +90,8 @@ pub struct Report {
     pub agreement: bool,
     /// Why not, if not.
     pub disagreement: Option<String>,
+    /// Why a replica's signed evidence does not bear out its log, if it was replayed and does not.
+    pub refuted: Option<String>,
     /// The length of the agreed log.
     pub entries: Option<u64>,
     /// The agreed digest of the log, in hexadecimal.
@@ -95,10 +100,20 @@ pub struct Report {
     pub state_digest: Option<String>,
     /// The most memory that any one replica had resident, in millions of bytes.
     pub peak_rss_mb: f64,
-    /// Each pair of replicas with an injected delay.
+    /// Each link between replicas, or from a client, that has an injected delay.
     pub round_trips: Vec<RoundTrip>,
     /// The replicas that the testbed killed.
     pub crashes: Vec<Crash>,
+    /// Every fault that was injected, in order of time.
+    pub injected: Vec<Injected>,
+    /// What a transaction cost a replica, if one ran honestly from start to end.
+    pub costs: Option<Costs>,
+    /// How fair the committed order is, if the evidence was replayed and had rows.
+    pub fairness: Option<Fairness>,
+    /// What attacking clients did and gained.
+    pub attacks: Attacks,
+    /// How busy each host was.
+    pub hosts: Vec<HostLoad>,
     /// The replicas that were made to lie.
     pub byzantine: Vec<Liar>,
     /// The replicas against which an honest one holds proof of equivocation.
@@ -111,7 +126,7 @@ pub struct Report {
 
 impl Report {
     /// Why the run failed, if it did: a replica died, the honest ones disagree, one of them
-    /// equivocated, or nothing committed.
+    /// equivocated, the evidence does not verify, or nothing committed.
     pub fn failure(&self) -> Option<String> {
         let load::Report { committed, submitted, rejected, expired, pending, .. } = self.load;
         let silence = (committed == 0).then(|| {
@@ -124,8 +139,12 @@ impl Report {
         let is_honest = |id: &&ReplicaId| self.byzantine.iter().all(|liar| liar.replica != **id);
         let accused = self.equivocators.iter().filter(is_honest);
         let accused = accused.map(|replica| format!("honest replica {replica} equivocated"));
-        let reasons: Vec<_> =
-            deaths.chain(accused).chain(self.disagreement.clone()).chain(silence).collect();
+        let reasons: Vec<_> = deaths
+            .chain(accused)
+            .chain(self.disagreement.clone())
+            .chain(self.refuted.clone())
+            .chain(silence)
+            .collect();
         (!reasons.is_empty()).then(|| reasons.join("\n"))
     }
 }

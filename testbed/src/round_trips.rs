@@ -1,35 +1,56 @@
-//! The round trips that the replicas measure, beside those that were injected.
+//! The round trips that were measured, beside those that were injected.
 
-use flashorder_types::client::Status;
+use std::time::Duration;
+
 use flashorder_types::{LinkRule, ReplicaId};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-/// One pair of replicas with an injected delay.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+/// One link with an injected delay.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RoundTrip {
-    /// The replica that measured it.
+    /// The number of the replica that measured it, or of the client.
     pub from: ReplicaId,
-    /// Its peer.
+    /// The replica at the other end.
     pub to: ReplicaId,
+    /// Whether `from` is a client.
+    pub client: bool,
+    /// The regions of the two ends, if the links name any.
+    pub regions: Option<[String; 2]>,
     /// The sum of the two one-way delays.
     pub configured_ms: f64,
-    /// QUIC's smoothed estimate at the end of the run.
+    /// A replica's is QUIC's smoothed estimate, and a client's the median of five requests.
     pub measured_ms: f64,
 }
 
-/// One for each connected pair that has a delay in either direction.
-pub(crate) fn compare(rules: &[LinkRule], statuses: &[Status]) -> Vec<RoundTrip> {
-    let delay =
-        |from, to| LinkRule::find(rules, from, to).map(|rule| rule.delay).unwrap_or_default();
+impl RoundTrip {
+    /// Nothing if no delay was injected or there was no connection.
+    pub(crate) fn new(
+        from: ReplicaId,
+        to: ReplicaId,
+        configured: Duration,
+        measured: Duration,
+    ) -> Option<Self> {
+        let ms = |time: Duration| time.as_micros() as f64 / 1e3;
+        (!configured.is_zero() && !measured.is_zero()).then(|| Self {
+            from,
+            to,
+            client: false,
+            regions: None,
+            configured_ms: ms(configured),
+            measured_ms: ms(measured),
+        })
+    }
+}
+
+/// One for each connected pair of replicas that has a delay in either direction.
+pub(crate) fn compare(rules: &[LinkRule], measured_us: &[(ReplicaId, Vec<u64>)]) -> Vec<RoundTrip> {
+    let delay = |from, to| LinkRule::find(rules, from, to).delay;
     let mut trips = Vec::new();
-    for status in statuses {
-        for (to, &micros) in (0..).map(ReplicaId).zip(&status.round_trips_us) {
-            let from = status.replica;
-            let configured_ms = (delay(from, to) + delay(to, from)).as_micros() as f64 / 1e3;
-            if from < to && micros > 0 && configured_ms > 0.0 {
-                trips.push(RoundTrip { from, to, configured_ms, measured_ms: micros as f64 / 1e3 });
-            }
+    for &(from, ref row) in measured_us {
+        for (to, &micros) in (0..).map(ReplicaId).zip(row).filter(|(to, _)| from < *to) {
+            let configured = delay(from, to) + delay(to, from);
+            trips.extend(RoundTrip::new(from, to, configured, Duration::from_micros(micros)));
         }
     }
     trips

@@ -1,206 +1,216 @@
-//! One run, from an empty directory to a report.
+//! One run, from empty hosts to a report.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
-use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use flashorder_client::load::{self, Payloads};
-use flashorder_types::{Height, ReplicaId};
-use tokio::time::{Instant, sleep, timeout};
+use flashorder_client::Rate;
+use flashorder_config::{Plan, committee_text, node_text, parse_member};
+use flashorder_replica::Plugins;
+use flashorder_types::{Committee, ReplicaId};
 
-use crate::directory::{REPORT, is_in_memory};
-use crate::{Cluster, Crash, Error, Options, Phase, Progress, Report};
+use crate::agent::{Agent, Checked, Home, Played, Reply, Request, Seat, Stopped, Watcher};
+use crate::cluster::LAUNCH_ATTEMPTS;
+use crate::directory::REPORT;
+use crate::hosts::{Host, Hosts};
+use crate::script::{Action, ClientPart, Fault, Part};
+use crate::{Error, Options, Phase, Progress, Report, summary};
 
-/// Long enough for what an overloaded cluster still holds to commit or expire.
-const AGREEMENT_TIME: Duration = Duration::from_secs(20);
-const AGREEMENT_TIME_WHEN_CANCELLED: Duration = Duration::from_secs(2);
-const EVIDENCE_TIME: Duration = Duration::from_secs(5);
-const LEADER_TIME: Duration = Duration::from_secs(1);
-
-/// Starts a cluster, loads it, checks that the replicas agree, and stops it.
+/// Starts a cluster on this machine, loads it, checks that the replicas agree, and stops it.
 ///
 /// A run that goes badly once the load has begun still gives a report: see [`Report::failure`]. So
 /// does one that `cancel` cuts short. Dropping the future kills the replicas and cleans up.
 pub async fn run(
     options: Options,
-    mut progress: impl FnMut(Progress) + Send,
+    progress: impl FnMut(Progress) + Send,
     cancel: impl Future<Output = ()>,
 ) -> Result<Report, Error> {
-    let payloads = Payloads::for_application(&options.rules.application, options.seed)?;
-    let mut cancel = pin!(cancel);
-    let mut latest = Progress {
-        phase: Phase::Starting,
-        elapsed: Duration::ZERO,
-        committed: 0,
-        current_tps: 0.0,
-    };
-    progress(latest);
-    let mut cluster = tokio::select! {
-        cluster = Cluster::launch(&options) => cluster?,
-        () = &mut cancel => return Err(Error::Cancelled),
-    };
-
-    let (committee, load_options) = (cluster.committee().clone(), options.load());
-    let relay = |sample: load::Progress| {
-        let load::Progress { elapsed, committed, current_tps, draining, .. } = sample;
-        let phase = if draining { Phase::Draining } else { Phase::Loading };
-        latest = Progress { phase, elapsed, committed, current_tps };
-        progress(latest);
-    };
-    let mut crashes = Vec::new();
-    let load = tokio::select! {
-        load = load::run(&committee, &load_options, payloads, relay, &mut cancel) => load,
-        never = inject_faults(&mut cluster, &options, &mut crashes) => match never {},
-    };
-    // A dead replica says more about a failure to connect than the client can.
-    let mut load =
-        load.map_err(|error| cluster.deaths().pop().map_or(error.into(), Error::Died))?;
-
-    latest = Progress { phase: Phase::Checking, committed: load.committed, ..latest };
-    progress(latest);
-    let mut agreed = None;
-    if !load.interrupted {
-        tokio::select! {
-            outcome = cluster.wait_agreement(load.committed, AGREEMENT_TIME) => agreed = Some(outcome),
-            () = &mut cancel => load.interrupted = true,
-        }
-    }
-    let agreed = match agreed {
-        Some(outcome) => outcome,
-        None => cluster.wait_agreement(load.committed, AGREEMENT_TIME_WHEN_CANCELLED).await,
-    };
-
-    if let (Ok(executed), Some(_)) = (&agreed, &options.out) {
-        // Only what is certified can be exported from the stores that are kept.
-        let patience = 2 * options.rules.limits.checkpoint_interval;
-        let _ = timeout(patience, certified(&mut cluster, executed.height)).await;
-    }
-
-    let statuses = timeout(EVIDENCE_TIME, cluster.statuses()).await.ok().and_then(Result::ok);
-    let round_trips =
-        crate::round_trips::compare(&options.tuning.links, &statuses.unwrap_or_default());
-    let equivocators = timeout(EVIDENCE_TIME, cluster.equivocators()).await;
-    let equivocators = equivocators.ok().and_then(Result::ok);
-
-    progress(Progress { phase: Phase::Stopping, ..latest });
-    let stubborn = cluster.stop().await;
-    let mut warnings = warnings(&options, &cluster, &load, crashes.len(), &stubborn);
-    if equivocators.is_none() {
-        warnings.push("not every replica said whether it had seen equivocation".into());
-    }
-    let executed = agreed.as_ref().ok();
-    let report = Report {
-        nodes: committee.size(),
-        faults: committee.faults(),
-        engine: options.rules.engine.name.clone(),
-        application: options.rules.application.name.clone(),
-        fsync: options.fsync,
-        seed: options.seed,
-        agreement: agreed.is_ok(),
-        disagreement: agreed.as_ref().err().map(Error::to_string),
-        entries: executed.map(|executed| executed.entries),
-        log_digest: executed.map(|executed| executed.log_digest.to_string()),
-        state_digest: executed.map(|executed| executed.state_digest.to_string()),
-        peak_rss_mb: cluster.peak_rss() as f64 / 1e6,
-        round_trips,
-        deaths: cluster.deaths(),
-        byzantine: options.byzantine.clone(),
-        equivocators: equivocators.unwrap_or_default(),
-        warnings,
-        crashes,
-        load,
-    };
+    let plugins = options.audit.clone().unwrap_or_else(Plugins::builtin);
+    let agent = Agent::new(options.binary.clone(), plugins, Home::of(options.out.as_deref()));
+    let (mut hosts, watcher) = (Hosts::local(agent), Watcher::new(progress));
+    let (report, _) =
+        watcher.over(Box::pin(conduct(&mut hosts, &options, &watcher)), cancel).await?;
     if let Some(out) = &options.out {
-        let path = out.join(REPORT);
-        save(&report, &path).map_err(Error::io("write", &path))?;
+        save(&report, out)?;
     }
     Ok(report)
 }
 
-async fn certified(cluster: &mut Cluster, height: Height) {
-    while cluster.statuses().await.is_ok_and(|all| all.iter().any(|it| it.certified < height)) {
-        sleep(Duration::from_millis(50)).await;
-    }
+/// Writes `report.json` in `out`.
+pub(crate) fn save(report: &Report, out: &Path) -> Result<(), Error> {
+    let path = out.join(REPORT);
+    let write = || -> io::Result<()> {
+        let mut json = serde_json::to_vec_pretty(report)?;
+        json.push(b'\n');
+        File::create_new(&path)?.write_all(&json)
+    };
+    write().map_err(Error::io("write", &path))
 }
 
-/// Runs beside the load until it is dropped.
-async fn inject_faults(
-    cluster: &mut Cluster,
+/// Puts `request(index)` to each host, and takes the one kind of reply that fits.
+macro_rules! ask {
+    ($hosts:expr, $watcher:expr, $request:expr, $pattern:pat => $value:expr) => {{
+        let requests = (0..$hosts.all().len()).map($request).collect();
+        $hosts.ask(requests, $watcher).await.and_then(|replies| {
+            let open = |reply| match reply {
+                $pattern => Ok($value),
+                _ => {
+                    Err(Error::Remote("a host answered another question than it was asked".into()))
+                }
+            };
+            replies.into_iter().map(open).collect::<Result<Vec<_>, Error>>()
+        })
+    }};
+}
+
+/// The same on any hosts. It also gives the end of each replica's log.
+pub(crate) async fn conduct(
+    hosts: &mut Hosts,
     options: &Options,
-    crashes: &mut Vec<Crash>,
-) -> std::convert::Infallible {
-    let start = Instant::now();
-    if options.crash > 0 {
-        sleep(options.duration / 3).await;
-        let mut victims = cluster.honest();
-        let leader = timeout(LEADER_TIME, leader(cluster, &victims)).await.ok().flatten();
-        victims.sort_by_key(|&replica| Some(replica) != leader);
-        for &replica in victims.iter().take(options.crash) {
-            cluster.kill(replica);
-            let at_s = start.elapsed().as_secs_f64();
-            crashes.push(Crash { replica, at_s, leader: Some(replica) == leader });
+    watcher: &Watcher<'_>,
+) -> Result<(Report, Vec<(ReplicaId, String)>), Error> {
+    options.check()?;
+    watcher.enter(Phase::Starting);
+    let measured = Box::pin(measure(hosts, options, watcher)).await;
+    if measured.is_ok() {
+        watcher.enter(Phase::Stopping);
+    }
+    let stopped = ask!(hosts, watcher, |_| Request::Stop, Reply::Stopped(it) => it);
+    let ((played, checked), stopped): (_, Vec<Stopped>) = (measured?, stopped?);
+    let logs = stopped.iter().flat_map(|it| it.logs.clone()).collect();
+    let mut report = summary::report(options, hosts.all(), played, checked, stopped)?;
+    report.load.interrupted |= watcher.is_cancelled();
+    Ok((report, logs))
+}
+
+async fn measure(
+    hosts: &mut Hosts,
+    options: &Options,
+    watcher: &Watcher<'_>,
+) -> Result<(Vec<Played>, Vec<Checked>), Error> {
+    let mut attempt = 1;
+    while let Err(error) = launch(hosts, options, watcher).await {
+        if attempt == LAUNCH_ATTEMPTS || !error.is_port_taken() {
+            return Err(error);
+        }
+        attempt += 1;
+    }
+
+    // Clients connect beforehand, which takes two round trips and a margin.
+    let slowest = options.script.clients.iter().flatten().flatten().map(|it| it.delay).max();
+    let at = SystemTime::now() + hosts.lead() + slowest.unwrap_or_default() * 6;
+    let at_ms = at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+    let parts = parts(options, hosts.all());
+    watcher.enter(Phase::Loading);
+    let play = |host: usize| Request::Play { at_ms, part: Box::new(parts[host].clone()) };
+    let played: Vec<Played> = ask!(hosts, watcher, play, Reply::Played(it) => *it)?;
+
+    let confirmed = played.iter().flat_map(|it| &it.loads).map(|load| load.committed).sum();
+    watcher.update(|now| (now.phase, now.committed) = (Phase::Checking, confirmed));
+    let honest: Vec<_> = played.iter().flat_map(|it| it.honest.clone()).collect();
+    // A replica that was away may have caught up from a snapshot, and so lack some evidence.
+    let is_steady = |replica: &&ReplicaId| {
+        options.script.faults.iter().all(|it| !it.replicas.contains(replica))
+    };
+    let witness = honest.iter().find(is_steady).or(honest.first()).copied();
+    let witness = witness.filter(|_| options.audit.is_some());
+    let judge = hosts.all().iter().position(|host| host.runs_clients);
+    let check = |host| Request::Check {
+        judge: Some(host) == judge,
+        honest: honest.clone(),
+        confirmed,
+        witness,
+        hurry: watcher.is_cancelled(),
+    };
+    Ok((played, ask!(hosts, watcher, check, Reply::Checked(it) => *it)?))
+}
+
+/// Deals `count` things in turn to the hosts that `takes`, and gives each host's numbers.
+fn deal(count: usize, hosts: &[Host], takes: fn(&Host) -> bool) -> Vec<Vec<u16>> {
+    let mut hands = vec![Vec::new(); hosts.len()];
+    let takers = (0..hosts.len()).filter(|&host| takes(&hosts[host]));
+    (0..count as u16).zip(takers.cycle()).for_each(|(number, host)| hands[host].push(number));
+    hands
+}
+
+async fn launch(hosts: &mut Hosts, options: &Options, watcher: &Watcher<'_>) -> Result<(), Error> {
+    let all = hosts.all().to_vec();
+    let hands = deal(options.rules.params.nodes, &all, |host| host.runs_replicas);
+    let prepare = |host: usize| Request::Prepare {
+        replicas: hands[host].iter().copied().map(ReplicaId).collect(),
+        port: all[host].port,
+    };
+    let seats: Vec<Vec<Seat>> = ask!(hosts, watcher, prepare, Reply::Prepared(it) => it)?;
+
+    let mut members = Vec::new();
+    for (Host { address, .. }, seats) in all.iter().zip(&seats) {
+        for Seat { replica, public_key, ports } in seats {
+            let text =
+                format!("{public_key}@{address}:{},{address}:{}", ports.replica, ports.client);
+            members.push((*replica, parse_member(&text)?));
         }
     }
-    std::future::pending().await
+    members.sort_by_key(|(replica, _)| *replica);
+    let members = members.into_iter().map(|(_, member)| member).collect();
+    let committee = Committee::new(members, options.committee_rules())
+        .map_err(flashorder_config::ConfigError::from)?;
+
+    let node = |seat: &Seat| {
+        let mut plan = Plan::new(committee.rules().clone(), Vec::new());
+        (plan.fsync, plan.tuning) = (options.fsync, options.tuning.clone());
+        plan.tuning.links.retain(|rule| rule.from.is_empty() || rule.from.contains(&seat.replica));
+        let index = seat.replica.index();
+        Ok((seat.replica, node_text(index, &committee.members()[index], seat.ports.http, &plan)?))
+    };
+    let nodes = seats.iter().map(|seats| seats.iter().map(node).collect::<Result<Vec<_>, Error>>());
+    let (nodes, text) = (nodes.collect::<Result<Vec<_>, _>>()?, committee_text(&committee)?);
+    let start = |host: usize| Request::Start {
+        committee: text.clone(),
+        nodes: nodes[host].clone(),
+        liars: options.byzantine.clone(),
+        partitionable: options.script.faults.iter().any(|fault| fault.action == Action::Partition),
+    };
+    ask!(hosts, watcher, start, Reply::Started => ()).map(drop)
 }
 
-/// Views change many times a second, so the first answer is the best: it is the freshest.
-async fn leader(cluster: &Cluster, running: &[ReplicaId]) -> Option<ReplicaId> {
-    for &replica in running.iter().cycle() {
-        match cluster.status(replica).await.ok().and_then(|status| status.leader) {
-            Some(leader) => return Some(leader),
-            None => sleep(Duration::from_millis(5)).await,
-        }
+fn parts(options: &Options, hosts: &[Host]) -> Vec<Part> {
+    let script = &options.script;
+    let (mut faults, mut crash) = (script.faults.clone(), options.crash);
+    if hosts.len() > 1 && crash > 0 {
+        // The leader changes faster than hosts could agree on who it is.
+        let all = (0..options.rules.params.nodes as u16).map(ReplicaId);
+        let honest = all.filter(|&it| options.byzantine.iter().all(|liar| liar.replica != it));
+        let replicas = honest.take(std::mem::take(&mut crash)).collect();
+        faults.push(Fault {
+            at: options.duration / 3,
+            action: Action::Kill,
+            replicas,
+            behaviour: None,
+        });
+        faults.sort_by_key(|fault| fault.at);
     }
-    None
-}
-
-fn warnings(
-    options: &Options,
-    cluster: &Cluster,
-    load: &load::Report,
-    crashed: usize,
-    stubborn: &[ReplicaId],
-) -> Vec<String> {
-    let mut warnings = Vec::new();
-    if options.fsync && is_in_memory(cluster.directory()) {
-        warnings.push(
-            "the stores were in memory, where fsync is free; give an output directory on a disk"
-                .into(),
-        );
-    }
-    let faults = cluster.committee().faults();
-    if crashed > faults {
-        warnings.push(format!(
-            "killed {crashed} replicas where the committee tolerates {faults}, so it had to stall"
-        ));
-    }
-    let liars = options.byzantine.len();
-    if liars > 0 && liars + crashed > faults {
-        warnings.push(format!(
-            "{} replicas were faulty where the committee tolerates {faults}, so nothing is promised",
-            liars + crashed
-        ));
-    }
-    if crashed < options.crash {
-        warnings.push(format!("killed only {crashed} of the {} replicas asked for", options.crash));
-    }
-    if load.unsent > 0 {
-        warnings.push(format!(
-            "the load generator could not keep up: {} transactions were never sent",
-            load.unsent
-        ));
-    }
-    warnings.extend(stubborn.iter().map(|replica| {
-        format!("replica {replica} did not stop on SIGTERM in time, and was killed")
-    }));
-    warnings
-}
-
-fn save(report: &Report, path: &Path) -> io::Result<()> {
-    let mut json = serde_json::to_vec_pretty(report)?;
-    json.push(b'\n');
-    File::create_new(path)?.write_all(&json)
+    let count = script.clients.len() as u64;
+    let client = |number: u16| ClientPart {
+        number,
+        rate: match options.rate {
+            Rate::PerSecond(rate) => {
+                Rate::PerSecond(rate / count + u64::from(u64::from(number) < rate % count))
+            }
+            other => other,
+        },
+        seed: options.seed.wrapping_add(u64::from(number) << 32),
+        links: script.clients[usize::from(number)].clone(),
+    };
+    let drain: Duration = options.load().drain;
+    let part = |numbers: Vec<u16>| Part {
+        duration: options.duration,
+        drain,
+        workload: script.workload,
+        clients: numbers.into_iter().map(client).collect(),
+        attackers: script.attackers.clone(),
+        faults: faults.clone(),
+        crash,
+    };
+    deal(script.clients.len(), hosts, |host| host.runs_clients).into_iter().map(part).collect()
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::error::Error;
 
 use flashorder_ordering::Params;
-use flashorder_types::{Committee, Component, Height, Limits, Member, Rules, VerifyingKey};
+use flashorder_types::{
+    Committee, Component, Height, Limits, Member, ReplicaId, Rules, VerifyingKey,
+};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -32,11 +34,13 @@ pub(crate) struct Charter {
     application: (String, BTreeMap<String, String>),
     limits: Limits,
     testing: bool,
+    fixed_leader: Option<ReplicaId>,
 }
 
 impl Charter {
     pub(crate) fn of(committee: &Committee) -> Self {
-        let Rules { params, engine, application, limits, testing, .. } = committee.rules();
+        let Rules { params, engine, application, limits, testing, fixed_leader, .. } =
+            committee.rules();
         Self {
             digest: committee.digest().to_string(),
             keys: committee.members().iter().map(|member| hex::encode(member.key)).collect(),
@@ -49,6 +53,7 @@ impl Charter {
             application: (application.name.clone(), application.options.clone()),
             limits: limits.clone(),
             testing: *testing,
+            fixed_leader: *fixed_leader,
         }
     }
 
@@ -70,6 +75,7 @@ impl Charter {
         params.lambda = self.lambda.parse()?;
         let mut rules = Rules::new(params, component(&self.engine), component(&self.application));
         (rules.limits, rules.testing) = (self.limits.clone(), self.testing);
+        rules.fixed_leader = self.fixed_leader;
         Ok(Committee::new(self.keys.iter().map(member).collect::<Result<_, _>>()?, rules)?)
     }
 }

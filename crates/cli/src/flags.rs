@@ -18,15 +18,15 @@ pub(crate) const NO_FSYNC_WARNING: &str = "fsync is off, which is only for compa
 pub(crate) struct Fairness {
     /// γ: the share of replicas whose agreement on a pair must be respected, such as 0.8 or 2/3
     #[arg(long, value_name = "G", default_value_t = Params::new(1, 0).gamma)]
-    gamma: Fraction,
+    pub(crate) gamma: Fraction,
 
     /// δ: the gap in canonical position that separates clusters, or auto to estimate it
     #[arg(long, value_name = "D", default_value_t)]
-    delta: Delta,
+    pub(crate) delta: Delta,
 
     /// λ: the factor by which one cluster must outweigh another to get an edge to it
     #[arg(long, value_name = "L", default_value_t = Params::new(1, 0).lambda)]
-    lambda: Fraction,
+    pub(crate) lambda: Fraction,
 }
 
 impl Fairness {
@@ -47,25 +47,25 @@ impl Fairness {
 pub(crate) struct NewCommittee {
     /// n: the number of replicas, which must exceed 4f/(2γ−1)
     #[arg(long, value_name = "N", default_value_t = 5)]
-    nodes: usize,
+    pub(crate) nodes: usize,
 
     /// f: the most replicas that may be Byzantine [default: the largest feasible, and at least 1]
     #[arg(long, value_name = "F")]
-    faults: Option<usize>,
+    pub(crate) faults: Option<usize>,
 
     #[command(flatten)]
-    fairness: Fairness,
+    pub(crate) fairness: Fairness,
 
     #[arg(long, value_name = "E", default_value = DEFAULT_ENGINE)]
-    engine: String,
+    pub(crate) engine: String,
 
     /// The application that executes the ordered log, such as smallbank or log
     #[arg(long, value_name = "A", default_value = "smallbank")]
-    app: String,
+    pub(crate) app: String,
 
     /// An option of the application, such as accounts=1000 or signed=true. Repeatable
     #[arg(long, value_name = "NAME=VALUE", value_parser = option)]
-    app_option: Vec<(String, String)>,
+    pub(crate) app_option: Vec<(String, String)>,
 }
 
 fn option(text: &str) -> Result<(String, String), &'static str> {

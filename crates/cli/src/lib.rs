@@ -23,7 +23,7 @@ mod summary;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 pub use flashorder_replica::Plugins;
 pub use {
     flashorder_client as client, flashorder_execution as execution,
@@ -54,7 +54,7 @@ struct Cli {
 pub fn main(plugins: Plugins) -> ExitCode {
     let args: Vec<_> = std::env::args_os().collect();
     match parse(&args, &plugins) {
-        Ok(cli) => output::finish(cli.command.run(plugins), cli.json),
+        Ok((cli, flags)) => output::finish(cli.command.run(&flags, plugins), cli.json),
         Err(error) => {
             let json = args.iter().take_while(|arg| *arg != "--").any(|arg| arg == "--json");
             output::finish_unparsed(&error, json)
@@ -62,7 +62,7 @@ pub fn main(plugins: Plugins) -> ExitCode {
     }
 }
 
-fn parse(args: &[OsString], plugins: &Plugins) -> Result<Cli, clap::Error> {
+fn parse(args: &[OsString], plugins: &Plugins) -> Result<(Cli, ArgMatches), clap::Error> {
     let command = Cli::command().mut_subcommands(|subcommand| {
         let engines = match subcommand.get_name() {
             "order" => plugins.engines.names().join(", "),
@@ -74,5 +74,7 @@ fn parse(args: &[OsString], plugins: &Plugins) -> Result<Cli, clap::Error> {
             _ => arg,
         })
     });
-    Cli::from_arg_matches(&command.try_get_matches_from(args)?)
+    let mut matches = command.try_get_matches_from(args)?;
+    let cli = Cli::from_arg_matches(&matches)?;
+    Ok((cli, matches.remove_subcommand().map(|(_, flags)| flags).unwrap_or_default()))
 }

@@ -24,6 +24,11 @@ impl Display {
         Self { bar, duration, last_second: 0 }
     }
 
+    /// Writes no line a second where there is no bar.
+    pub(crate) fn only_on_a_terminal(&mut self) {
+        self.last_second = u64::MAX;
+    }
+
     /// Something that happened once, which stays on the screen.
     pub(crate) fn event(&self, line: impl std::fmt::Display) {
         self.bar.suspend(|| note(line));

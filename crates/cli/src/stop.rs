@@ -1,6 +1,6 @@
 //! Requests to stop.
 
-use std::io;
+use std::io::{self, BufRead, Read};
 
 use tokio::runtime::Runtime;
 use tokio::sync::oneshot;
@@ -32,15 +32,22 @@ pub(crate) fn signal(_: &Runtime) -> Result<impl Future<Output = ()> + use<>, Fa
     Ok(async { drop(tokio::signal::ctrl_c().await) })
 }
 
-/// Completes when standard input closes, as it does when the process that holds it dies.
-pub(crate) async fn end_of_input() {
+/// Completes when standard input closes, as it does when the process that holds it dies. Until then
+/// `on_line` gets each line, in pieces if it is longer than 4 KiB.
+pub(crate) fn end_of_input(
+    mut on_line: impl FnMut(&str) + Send + 'static,
+) -> impl Future<Output = ()> {
     let (open, closed) = oneshot::channel::<()>();
     // A read on the runtime's own blocking pool would keep it from shutting down.
     std::thread::spawn(move || {
-        let _ = io::copy(&mut io::stdin().lock(), &mut io::sink());
+        let (mut input, mut line) = (io::stdin().lock(), Vec::new());
+        while let Ok(1..) = input.by_ref().take(4_096).read_until(b'\n', &mut line) {
+            on_line(&String::from_utf8_lossy(&line));
+            line.clear();
+        }
         drop(open);
     });
-    let _ = closed.await;
+    async { drop(closed.await) }
 }
 
 /// Says why a runtime could not be built.

@@ -14,10 +14,11 @@ pub(crate) fn row(name: &str, value: impl std::fmt::Display) -> String {
 
 pub(crate) fn committee(rules: &Rules) -> String {
     let Rules { params, engine, application, .. } = rules;
-    format!(
-        "n = {}, f = {}, engine {}, application {}",
-        params.nodes, params.faults, engine.name, application.name
-    )
+    describe(params.nodes, params.faults, &engine.name, &application.name)
+}
+
+pub(crate) fn describe(nodes: usize, faults: usize, engine: &str, application: &str) -> String {
+    format!("n = {nodes}, f = {faults}, engine {engine}, application {application}")
 }
 
 /// What the load generator measured.

@@ -11,7 +11,7 @@ use flashorder_types::{Committee, Entry, ReplicaId, Transaction, codec};
 use tokio::time::timeout;
 
 use crate::frame::{self, Batch};
-use crate::{Error, link};
+use crate::{Error, Link, link};
 
 /// Few enough that their receipts fit the connection's window, so sending never waits on reading.
 const MAX_UNREAD: usize = 16_384;
@@ -36,7 +36,16 @@ pub struct Connection {
 impl Connection {
     /// Connects to `replica`, and checks its key and committee. Gives up after five seconds.
     pub async fn open(committee: &Committee, replica: ReplicaId) -> Result<Self, Error> {
-        let (writer, reader) = link::dial(committee, replica).await?;
+        Self::open_with(committee, replica, Link::default()).await
+    }
+
+    /// As [`open`](Self::open), with conditions injected on the link.
+    pub async fn open_with(
+        committee: &Committee,
+        replica: ReplicaId,
+        link: Link,
+    ) -> Result<Self, Error> {
+        let (writer, reader) = link::dial(committee, replica, link).await?;
         Ok(Self {
             replica,
             writer,

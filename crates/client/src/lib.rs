@@ -39,7 +39,7 @@ mod tracker;
 
 use std::time::{Duration, SystemTime};
 
-use flashorder_types::Timestamp;
+use flashorder_types::{Conditions, Timestamp};
 
 pub use client::Client;
 pub use connection::Connection;
@@ -48,6 +48,9 @@ pub use follower::Follower;
 pub use load::Rate;
 pub use pipeline::Pipeline;
 pub use tracker::Fate;
+
+/// Conditions that a test injects between a client and one replica: on the way there, and back.
+pub type Link = [Conditions; 2];
 
 /// The `expires_at` of a transaction that is to live for `lifetime` from now.
 pub fn expires_in(lifetime: Duration) -> u64 {

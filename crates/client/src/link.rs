@@ -9,7 +9,7 @@ use flashorder_types::{Committee, ReplicaId};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
-use crate::{Error, frame};
+use crate::{Error, Link, frame};
 
 const QUEUED_FRAMES: usize = 32;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -28,21 +28,27 @@ type Events = mpsc::Sender<(ReplicaId, Event)>;
 pub(crate) async fn dial(
     committee: &Committee,
     replica: ReplicaId,
+    link: Link,
 ) -> Result<(FrameWriter, FrameReader), Error> {
     let member = committee.members().get(replica.index()).ok_or_else(|| {
         let last = committee.size() - 1;
         Error::Usage(format!("there is no replica {replica}; choose one from 0 to {last}"))
     })?;
     let peer = Peer { key: member.key, address: member.client_address.clone() };
-    let connected = flashorder_network::connect(&peer, committee.digest().0).await;
+    let connected = flashorder_network::connect_with(&peer, committee.digest().0, link).await;
     connected.map_err(|cause| Error::Network { replica, cause })
 }
 
 /// Runs until nobody listens to `events`.
-pub(crate) async fn run(committee: &Committee, replica: ReplicaId, events: Events) -> Option<()> {
+pub(crate) async fn run(
+    committee: &Committee,
+    replica: ReplicaId,
+    link: Link,
+    events: Events,
+) -> Option<()> {
     let mut pause = FIRST_PAUSE;
     loop {
-        let error = match dial(committee, replica).await {
+        let error = match dial(committee, replica, link).await {
             Ok(halves) => {
                 let since = Instant::now();
                 let error = serve(halves, replica, &events).await?;

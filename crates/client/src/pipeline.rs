@@ -12,7 +12,7 @@ use tokio::time::{Instant, Interval, MissedTickBehavior, interval, timeout_at};
 
 use crate::link::{self, Event};
 use crate::tracker::{Set, Tracker, members};
-use crate::{Error, Fate, now};
+use crate::{Error, Fate, Link, now};
 
 /// Links that find this queue full wait their turn, so none can crowd out another.
 const QUEUED_EVENTS: usize = 256;
@@ -38,11 +38,17 @@ impl<T> Pipeline<T> {
     /// Dials every replica, and keeps dialling those that are away. Fails if fewer than f + 1
     /// answer the first time.
     pub async fn connect(committee: &Committee) -> Result<Self, Error> {
+        Self::connect_with(committee, &[]).await
+    }
+
+    /// As [`connect`](Self::connect), with the conditions in `injected` on the link to each replica.
+    pub async fn connect_with(committee: &Committee, injected: &[Link]) -> Result<Self, Error> {
         let (sender, events) = mpsc::channel(QUEUED_EVENTS);
         let (mut links, shared) = (JoinSet::new(), Arc::new(committee.clone()));
         for replica in committee.replicas() {
             let (committee, sender) = (shared.clone(), sender.clone());
-            links.spawn(async move { link::run(&committee, replica, sender).await });
+            let link = injected.get(replica.index()).copied().unwrap_or_default();
+            links.spawn(async move { link::run(&committee, replica, link, sender).await });
         }
         let mut tick = interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);

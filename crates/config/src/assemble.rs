@@ -59,16 +59,27 @@ pub fn assemble(dir: &Path, rules: Rules, members: Vec<Member>) -> Result<Layout
             )));
         }
         let client = port(&member.client_address)?;
-        let ports = Ports { replica: port(&member.address)?, client, http: client };
         let home = dir.join(format!("node-{index}"));
         refuse_existing(&home)?;
         let config = home.join("node.toml");
-        let hosts = addresses.map(|address| listener(address));
-        creation.file(&config, &render::node(index, hosts, ports, &plan)?, PUBLIC)?;
+        creation.file(&config, &node_text(index, member, client, &plan)?, PUBLIC)?;
         layout.nodes.push(NodeLayout { config, http: format!("http://127.0.0.1:{client}") });
     }
     creation.commit()?;
     Ok(layout)
+}
+
+/// The text of the node file of `member`, who is replica `index`, with the fsync and tuning of
+/// `plan` and HTTP on the loopback port `http`.
+pub fn node_text(
+    index: usize,
+    member: &Member,
+    http: u16,
+    plan: &Plan,
+) -> Result<String, ConfigError> {
+    let ports =
+        Ports { replica: port(&member.address)?, client: port(&member.client_address)?, http };
+    render::node(index, [listener(&member.address), listener(&member.client_address)], ports, plan)
 }
 
 /// The IP address on which to listen, so as to be reached at `address`.

@@ -6,7 +6,9 @@ use std::path::Path;
 
 use flashorder_ordering::{Delta, Fraction, Params};
 use flashorder_text::{MAX_TOML_BYTES, Text, TextError};
-use flashorder_types::{Committee, CommitteeError, Component, Limits, Member, Rules, VerifyingKey};
+use flashorder_types::{
+    Committee, CommitteeError, Component, Limits, Member, ReplicaId, Rules, VerifyingKey,
+};
 use serde::Deserialize;
 
 use crate::{ConfigError, key};
@@ -25,6 +27,7 @@ struct CommitteeFile {
     tau: Option<usize>,
     #[serde(default)]
     allow_byzantine: bool,
+    fixed_leader: Option<ReplicaId>,
     engine: ComponentTable,
     application: ComponentTable,
     #[serde(default)]
@@ -68,6 +71,7 @@ pub fn load_committee(path: &Path) -> Result<Committee, ConfigError> {
     let mut rules = Rules::new(params, engine, application);
     rules.limits = file.limits;
     rules.testing = file.allow_byzantine;
+    rules.fixed_leader = file.fixed_leader;
 
     let committee = Committee::new(members(&text, file.replica)?, rules);
     Ok(committee.map_err(|error| text.key_error(&blamed_key(&error), error))?)
@@ -168,6 +172,7 @@ fn blamed_key(error: &CommitteeError) -> String {
         CommitteeError::SharedKey(_, index) | CommitteeError::WeakKey(index) => {
             format!("replica.{index}.public_key")
         }
+        CommitteeError::FixedLeader => "fixed_leader".into(),
         CommitteeError::Limit { name, .. } => format!("limits.{name}"),
         CommitteeError::Infeasible(cause) if cause.parameter() == "nodes" => "faults".into(),
         CommitteeError::Infeasible(cause) => cause.parameter().into(),

@@ -4,13 +4,13 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use flashorder_types::{Committee, CommitteeError, MAX_REPLICAS, Member, Rules, Tuning};
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::disk::{self, Creation, PRIVATE, PUBLIC};
 use crate::{ConfigError, key, render};
 
 /// One replica's ports on 127.0.0.1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ports {
     /// For other replicas (UDP).
     pub replica: u16,
@@ -69,6 +69,18 @@ pub struct Layout {
     pub nodes: Vec<NodeLayout>,
 }
 
+impl Layout {
+    /// Where the files in `dir` are for replicas that serve HTTP on these ports.
+    pub fn new(dir: &Path, http_ports: impl IntoIterator<Item = u16>) -> Self {
+        let node = |(index, port)| NodeLayout {
+            config: dir.join(format!("node-{index}/node.toml")),
+            http: format!("http://127.0.0.1:{port}"),
+        };
+        let nodes = http_ports.into_iter().enumerate().map(node).collect();
+        Self { committee: dir.join("committee.toml"), nodes }
+    }
+}
+
 /// One replica of a [`Layout`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -100,17 +112,16 @@ pub fn init(dir: &Path, plan: &Plan) -> Result<Layout, ConfigError> {
     check_ports(&plan.ports)?;
 
     let dir = std::path::absolute(dir).map_err(|cause| disk::failed(dir, cause))?;
-    let mut layout = Layout { committee: dir.join("committee.toml"), nodes: Vec::new() };
+    let layout = Layout::new(&dir, plan.ports.iter().map(|ports| ports.http));
     let mut files = vec![(layout.committee.clone(), render::committee(&committee)?, PUBLIC)];
     refuse_existing(&layout.committee)?;
     for (index, (key, &ports)) in keys.iter().zip(&plan.ports).enumerate() {
         // Even without a key in it, the directory may hold another committee's store.
         let home = dir.join(format!("node-{index}"));
         refuse_existing(&home)?;
-        let config = home.join("node.toml");
+        let config = layout.nodes[index].config.clone();
         files.push((home.join("key"), key::render(key), PRIVATE));
-        files.push((config.clone(), render::node(index, ["127.0.0.1"; 2], ports, plan)?, PUBLIC));
-        layout.nodes.push(NodeLayout { config, http: format!("http://{}", local(ports.http)) });
+        files.push((config, render::node(index, ["127.0.0.1"; 2], ports, plan)?, PUBLIC));
     }
 
     let mut creation = Creation::default();

@@ -31,9 +31,10 @@ mod key;
 mod node;
 mod render;
 
-pub use assemble::{assemble, parse_member};
+pub use assemble::{assemble, node_text, parse_member};
 pub use committee::load_committee;
 pub use error::ConfigError;
 pub use init::{Layout, NodeLayout, Plan, Ports, init};
 pub use key::{keygen, public_key_text};
 pub use node::{NodeConfig, load_node};
+pub use render::committee as committee_text;

@@ -9,7 +9,8 @@ use toml::{Table, Value};
 
 use crate::{ConfigError, Plan, Ports, public_key_text};
 
-pub(crate) fn committee(committee: &Committee) -> Result<String, ConfigError> {
+/// The text of a committee file.
+pub fn committee(committee: &Committee) -> Result<String, ConfigError> {
     let (version, rules) = (crate::committee::VERSION, committee.rules());
     let Params { nodes, faults, gamma, delta, lambda, .. } = &rules.params;
     let mut usual = Params::new(*nodes, *faults);
@@ -20,6 +21,8 @@ pub(crate) fn committee(committee: &Committee) -> Result<String, ConfigError> {
         true => "# For tests only: replicas may be started as liars.\nallow_byzantine = true\n",
         false => "",
     };
+    let leader = rules.fixed_leader.map(|leader| format!("fixed_leader = {leader}\n"));
+    let leader = leader.unwrap_or_default();
     let mut text = format!(
         r#"# A FlashOrder committee. It is public, and every replica and client needs a copy.
 # All but the addresses is under every signature: changing it makes a different committee.
@@ -35,7 +38,7 @@ delta = "{delta}"
 lambda = "{lambda}"
 # τ: the evidence threshold. Left out, it follows from n, f and γ.
 {unless_set}tau = {tau}
-{testing}
+{testing}{leader}
 # The rule that orders each window.
 [engine]
 {engine}

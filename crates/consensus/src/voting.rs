@@ -5,7 +5,7 @@ use std::time::Duration;
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{Block, Message, Proposal, Timeout, Verified, Vote};
 use flashorder_types::storage::Table;
-use flashorder_types::{ReplicaId, Timestamp};
+use flashorder_types::{ReplicaId, Timestamp, View};
 
 use crate::{Consensus, Output, leaders};
 
@@ -16,7 +16,13 @@ impl Consensus {
     }
 
     pub(crate) fn leader(&self) -> Option<ReplicaId> {
-        self.head().map(|head| leaders::leader(head, self.view()))
+        self.head().map(|head| self.leader_after(head, self.view()))
+    }
+
+    fn leader_after(&self, parent: &Block, view: View) -> ReplicaId {
+        let fixed = self.signer.committee().rules().fixed_leader;
+        let fixed = fixed.filter(|_| view == parent.view.next());
+        fixed.unwrap_or_else(|| leaders::leader(parent, view))
     }
 
     /// Whether another block is needed. It is not when the head adds nothing, and its certificate
@@ -92,7 +98,7 @@ impl Consensus {
         let contradicts = |(height, digest)| {
             self.checkpoints.iter().any(|ours| ours.0 == height && ours.1 != digest)
         };
-        block.author == leaders::leader(parent, block.view)
+        block.author == self.leader_after(parent, block.view)
             && !block.replay.is_some_and(contradicts)
             && block.time > parent.time
             && block.cut.covers(&parent.cut)

@@ -18,24 +18,34 @@ pub(crate) fn redate(proposal: &Proposal, time: Timestamp, signer: &Signer) -> V
     Verified::trusted(proposal)
 }
 
-/// Hides the victim's certificates from its own consensus until another leader has named them. So
+/// Hides the victims' certificates from its own consensus until another leader has named them. So
 /// it votes like anyone else, and its own blocks never add one.
 pub(crate) struct Censor {
-    victim: ReplicaId,
+    victims: Vec<ReplicaId>,
     tips: Cut,
-    named: u64,
+    named: Cut,
 }
 
 impl Censor {
-    pub(crate) fn new(signer: &Signer) -> Self {
+    pub(crate) fn of_next(signer: &Signer) -> Self {
         let replicas = signer.committee().size();
-        let victim = ReplicaId(((signer.id().index() + 1) % replicas) as u16);
-        Self { victim, tips: Cut::empty(replicas), named: 0 }
+        Self::new(vec![ReplicaId(((signer.id().index() + 1) % replicas) as u16)], replicas)
+    }
+
+    pub(crate) fn of_all(signer: &Signer) -> Self {
+        let others = signer.committee().replicas().filter(|&replica| replica != signer.id());
+        Self::new(others.collect(), signer.committee().size())
+    }
+
+    fn new(victims: Vec<ReplicaId>, replicas: usize) -> Self {
+        Self { victims, tips: Cut::empty(replicas), named: Cut::empty(replicas) }
     }
 
     fn admitted(&self) -> Input {
         let mut tips = self.tips.clone();
-        tips[self.victim] = tips[self.victim].min(self.named);
+        for &victim in &self.victims {
+            tips[victim] = tips[victim].min(self.named[victim]);
+        }
         Input::Consensus(consensus::Input::Tips(tips))
     }
 }
@@ -48,7 +58,7 @@ impl Lie for Censor {
                 vec![self.admitted()]
             }
             Input::Consensus(consensus::Input::Proposal(ref proposal)) => {
-                self.named = proposal.block.cut[self.victim];
+                self.named = proposal.block.cut.clone();
                 vec![self.admitted(), input]
             }
             other => vec![other],

@@ -19,6 +19,7 @@ mod leading;
 mod lie;
 mod noise;
 mod observations;
+pub mod race;
 mod withholding;
 
 use std::fmt;
@@ -27,6 +28,7 @@ use std::sync::Arc;
 
 use flashorder_replica::{Plugins, Stage, StageId};
 use flashorder_types::Signer;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use equivocation::Equivocate;
 use leading::{Censor, FalseTime};
@@ -75,6 +77,7 @@ behaviours! {
     FalseTime "false-time" "dates its blocks slightly ahead, an hour ahead and in 1970, in turn",
     Replay "replay" "sends old messages again, its own and its peers'",
     Flood "flood" "sends bursts of large requests, false claims and votes for distant views",
+    Race "race" "helps a front-runner: logs its copies early and victims late, and leads for itself",
 }
 
 impl Behaviour {
@@ -105,7 +108,9 @@ impl Behaviour {
             (Self::WithholdObservations, Observer) => WithholdObservations.around(honest),
             (Self::InventIds, Observer) => Invent::new(signer).around(honest),
             (Self::WithholdBatches, Worker) => WithholdBatches.around(honest),
-            (Self::Censor, Consensus) => Censor::new(signer).around(honest),
+            (Self::Censor, Consensus) => Censor::of_next(signer).around(honest),
+            (Self::Race, Worker) => race::Colluder::new(signer).around(honest),
+            (Self::Race, Consensus) => Censor::of_all(signer).around(honest),
             (Self::FalseTime, Consensus) => FalseTime::new(signer).around(honest),
             (Self::Replay, Observer | Depot | Primary | Consensus) => {
                 Replay::default().around(honest)
@@ -119,6 +124,18 @@ impl Behaviour {
 impl fmt::Display for Behaviour {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
+    }
+}
+
+impl Serialize for Behaviour {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
+impl<'de> Deserialize<'de> for Behaviour {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
     }
 }
 

@@ -66,9 +66,6 @@ pub(crate) struct FrontRun {
 }
 
 impl FrontRun {
-    /// The client that the copies come from. No connection gets this number.
-    const ACCOMPLICE: ClientId = ClientId(u64::MAX);
-
     pub(crate) fn new(signer: &Signer) -> Self {
         Self { me: signer.id(), replicas: signer.committee().size() }
     }
@@ -87,17 +84,29 @@ impl Lie for FrontRun {
         if let Input::Worker(worker::Input::Submit(_, submissions)) = &input
             && let Some(transaction) = submissions.first().and_then(|it| self.copy(&it.transaction))
         {
-            let copy = vec![Submission { ticket: 0, transaction }];
-            return vec![Input::Worker(worker::Input::Submit(Self::ACCOMPLICE, copy)), input];
+            return vec![from_accomplice(vec![transaction]), input];
         }
         vec![input]
     }
 
     fn say(&mut self, effects: &mut Effects<Route>, _: Timestamp) {
-        for actions in [&mut effects.immediate, &mut effects.durable] {
-            actions.retain(|action| {
-                !matches!(action, Action::Emit(Route::Driver(Event::Receipts(Self::ACCOMPLICE, _))))
-            });
-        }
+        drop_accomplices_receipts(effects);
+    }
+}
+
+/// The client that a liar's own transactions come from. No connection gets this number.
+const ACCOMPLICE: ClientId = ClientId(u64::MAX);
+
+pub(crate) fn from_accomplice(transactions: Vec<Transaction>) -> Input {
+    let submissions =
+        transactions.into_iter().map(|transaction| Submission { ticket: 0, transaction });
+    Input::Worker(worker::Input::Submit(ACCOMPLICE, submissions.collect()))
+}
+
+pub(crate) fn drop_accomplices_receipts(effects: &mut Effects<Route>) {
+    for actions in [&mut effects.immediate, &mut effects.durable] {
+        actions.retain(|action| {
+            !matches!(action, Action::Emit(Route::Driver(Event::Receipts(ACCOMPLICE, _))))
+        });
     }
 }

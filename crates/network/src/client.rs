@@ -8,6 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use ed25519_dalek::SigningKey;
+use flashorder_types::Conditions;
 use quinn::{Connection, EndpointConfig, RecvStream, SendStream};
 use tokio::{
     runtime::Handle,
@@ -18,6 +19,7 @@ use tokio::{
 
 use crate::{
     NetworkError, Peer,
+    conditions::Shaping,
     endpoint::{self, HANDSHAKE_TIME, Listener, Port},
     error::code,
     frame::{Decoder, Encoder},
@@ -47,7 +49,7 @@ impl ClientListener {
         committee: [u8; 32],
         max_clients: usize,
     ) -> Result<Self, NetworkError> {
-        let listener = Listener::bind(listen, Port::Client, key, None, &[])?;
+        let listener = Listener::bind(listen, Port::Client, key, None, Shaping::default())?;
         let places = Arc::new(Semaphore::new(max_clients.min(Semaphore::MAX_PERMITS)));
         let (admitted, ready) = mpsc::unbounded_channel();
         let ours = Greeting::new(committee);
@@ -96,7 +98,16 @@ pub async fn connect(
     peer: &Peer,
     committee: [u8; 32],
 ) -> Result<(FrameWriter, FrameReader), NetworkError> {
-    let attempt = async { Greeting::new(committee).offer(reach(peer).await?).await };
+    connect_with(peer, committee, Default::default()).await
+}
+
+/// As [`connect`], with conditions injected on the way there and on the way back.
+pub async fn connect_with(
+    peer: &Peer,
+    committee: [u8; 32],
+    link: [Conditions; 2],
+) -> Result<(FrameWriter, FrameReader), NetworkError> {
+    let attempt = async { Greeting::new(committee).offer(reach(peer, link).await?).await };
     match timeout(HANDSHAKE_TIME, attempt).await {
         Ok(greeted) => Ok(split(greeted?, None)),
         Err(_) => Err(NetworkError::NoAnswer(peer.address.clone())),
@@ -104,7 +115,10 @@ pub async fn connect(
 }
 
 /// Dials from a new socket, which lives as long as the connection.
-pub(crate) async fn reach(peer: &Peer) -> Result<Connection, NetworkError> {
+pub(crate) async fn reach(
+    peer: &Peer,
+    [there, back]: [Conditions; 2],
+) -> Result<Connection, NetworkError> {
     let remote = endpoint::resolve(&peer.address, None).await?;
     let remote = match remote.ip().to_canonical() {
         IpAddr::V4(ip) => (ip, remote.port()).into(),
@@ -116,7 +130,8 @@ pub(crate) async fn reach(peer: &Peer) -> Result<Connection, NetworkError> {
         (false, true) => Ipv6Addr::LOCALHOST.into(),
         (false, false) => Ipv6Addr::UNSPECIFIED.into(),
     };
-    let (socket, _) = endpoint::open((local, 0).into(), EndpointConfig::default(), None, &[])?;
+    let shaping = Shaping { outbound: vec![(remote, there)], inbound: back, ..Shaping::default() };
+    let (socket, _) = endpoint::open((local, 0).into(), EndpointConfig::default(), None, shaping)?;
     endpoint::dial(&socket, Port::Client, tls::client(Port::Client, None, peer.key)?, remote).await
 }
 

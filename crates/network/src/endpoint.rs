@@ -13,7 +13,12 @@ use ring::hmac;
 use socket2::{Domain, Socket, Type};
 use tokio::{sync::Semaphore, time::timeout};
 
-use crate::{Conditions, Lane, NetworkError, conditions::Shaped, error::code, tls};
+use crate::{
+    Lane, NetworkError,
+    conditions::{Shaped, Shaping},
+    error::code,
+    tls,
+};
 
 /// quinn hands the kernel up to ten datagrams as one buffer, and a buffer over 65,507 bytes is
 /// dropped without an error. This is about the largest datagram that keeps ten under that.
@@ -98,7 +103,7 @@ impl Listener {
         port: Port,
         key: &SigningKey,
         callers: Option<Vec<VerifyingKey>>,
-        conditions: &[(SocketAddr, Conditions)],
+        shaping: Shaping,
     ) -> Result<Self, NetworkError> {
         let mut server = ServerConfig::with_crypto(tls::server(port, key, callers)?);
         server
@@ -106,7 +111,7 @@ impl Listener {
             .incoming_buffer_size(64 << 10)
             .incoming_buffer_size_total(4 << 20);
         let (endpoint, address) =
-            open(listen, restartable(port, key), Some(server.clone()), conditions)?;
+            open(listen, restartable(port, key), Some(server.clone()), shaping)?;
         Ok(Self { endpoint, address, port, server })
     }
 
@@ -176,7 +181,7 @@ pub(crate) fn open(
     address: SocketAddr,
     mut config: EndpointConfig,
     server: Option<ServerConfig>,
-    conditions: &[(SocketAddr, Conditions)],
+    shaping: Shaping,
 ) -> Result<(quinn::Endpoint, SocketAddr), NetworkError> {
     tokio::runtime::Handle::try_current().map_err(NetworkError::setup)?;
     config.max_udp_payload_size(MAX_DATAGRAM).map_err(NetworkError::setup)?;
@@ -189,7 +194,7 @@ pub(crate) fn open(
             let _ = socket.set_only_v6(false);
         }
         socket.bind(&address.into())?;
-        let socket = Shaped::wrap(TokioRuntime.wrap_udp_socket(socket.into())?, conditions);
+        let socket = Shaped::wrap(TokioRuntime.wrap_udp_socket(socket.into())?, shaping);
         let local = socket.local_addr()?;
         let runtime = Arc::new(TokioRuntime);
         Ok((quinn::Endpoint::new_with_abstract_socket(config, server, socket, runtime)?, local))

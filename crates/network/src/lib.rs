@@ -49,8 +49,10 @@ mod network;
 mod tests;
 mod tls;
 
-pub use client::{ClientListener, FrameReader, FrameWriter, MAX_CLIENT_FRAME, connect};
-pub use conditions::Conditions;
+pub use client::{
+    ClientListener, FrameReader, FrameWriter, MAX_CLIENT_FRAME, connect, connect_with,
+};
+pub use conditions::Partition;
 pub use error::NetworkError;
 pub use handshake::WIRE_VERSION;
 pub use lane::Lane;

@@ -8,11 +8,13 @@ use std::{
 
 use bytes::Bytes;
 use ed25519_dalek::{SigningKey, VerifyingKey};
+use flashorder_types::Conditions;
 use ring::rand::{SecureRandom, SystemRandom};
 use tokio::{runtime::Handle, sync::watch};
 
 use crate::{
-    Conditions, Lane, NetworkError,
+    Lane, NetworkError, Partition,
+    conditions::Shaping,
     endpoint::{Listener, Port},
     handshake::Greeting,
     link::Link,
@@ -83,11 +85,11 @@ impl Network {
         peers: Vec<Peer>,
         committee: [u8; 32],
     ) -> Result<Self, NetworkError> {
-        Self::bind_with(listen, me, key, peers, committee, |_| Conditions::default())
+        Self::bind_with(listen, me, key, peers, committee, |_| Conditions::default(), None)
     }
 
-    /// As [`bind`](Self::bind), and what is sent to each peer meets the conditions for its index. A
-    /// peer with conditions has its address resolved now, and must keep it.
+    /// As [`bind`](Self::bind), and what is sent to each peer meets the conditions for its index and
+    /// the `partition`. A peer that either may affect has its address resolved now, and must keep it.
     pub fn bind_with(
         listen: SocketAddr,
         me: usize,
@@ -95,13 +97,16 @@ impl Network {
         peers: Vec<Peer>,
         committee: [u8; 32],
         conditions: impl Fn(usize) -> Conditions,
+        partition: Option<&Partition>,
     ) -> Result<Self, NetworkError> {
         if peers.get(me).is_none_or(|peer| peer.key != key.verifying_key()) {
             return Err(NetworkError::Setup(format!(
                 "the committee does not list this key as replica {me}; check the key file"
             )));
         }
-        let (mut links, mut callers, mut shaped) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut links, mut callers) = (Vec::new(), Vec::new());
+        let mut shaping =
+            Shaping { partition: partition.cloned().unwrap_or_default(), ..Shaping::default() };
         for (index, peer) in peers.iter().enumerate() {
             if let Some(first) = peers[..index].iter().position(|other| other.key == peer.key) {
                 return Err(NetworkError::Setup(format!(
@@ -112,11 +117,13 @@ impl Network {
                 None
             } else {
                 callers.push(peer.key);
-                if conditions(index) != Conditions::default() {
+                if conditions(index) != Conditions::default() || partition.is_some() {
                     let failed =
                         |cause| NetworkError::Resolve { address: peer.address.clone(), cause };
-                    let addresses = peer.address.to_socket_addrs().map_err(failed)?;
-                    shaped.extend(addresses.map(|address| (address, conditions(index))));
+                    for address in peer.address.to_socket_addrs().map_err(failed)? {
+                        shaping.outbound.push((address, conditions(index)));
+                        shaping.severable.extend(partition.map(|_| (address, index)));
+                    }
                 }
                 let tls = tls::client(Port::Replica, Some(key), peer.key)?;
                 Some(Arc::new(Link::new(me, index, peer.clone(), tls)))
@@ -127,7 +134,7 @@ impl Network {
             .fill(&mut greeting.incarnation)
             .map_err(|_| NetworkError::setup("the system has no source of randomness"))?;
         Ok(Self(Arc::new(Shared {
-            listener: Listener::bind(listen, Port::Replica, key, Some(callers), &shaped)?,
+            listener: Listener::bind(listen, Port::Replica, key, Some(callers), shaping)?,
             greeting,
             links: links.into(),
             runtime: Handle::current(),

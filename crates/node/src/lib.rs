@@ -29,4 +29,5 @@ mod vitals;
 
 pub use disk::open_store;
 pub use error::NodeError;
-pub use run::{run, runtime};
+pub use flashorder_network::Partition;
+pub use run::{run, run_with, runtime};

@@ -132,7 +132,9 @@ impl Router {
         if !refused.is_empty() {
             self.on_event(Event::Receipts(client, refused));
         }
-        self.route(wiring::submit(client, items), credit);
+        if !items.is_empty() {
+            self.route(wiring::submit(client, items), credit);
+        }
     }
 
     /// Reads the log by way of the writer, so that whatever has had a receipt is there. Returns

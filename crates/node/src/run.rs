@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flashorder_config::NodeConfig;
-use flashorder_network::{ClientListener, Conditions, Network, Peer};
+use flashorder_execution::Inspector;
+use flashorder_network::{ClientListener, Network, Partition, Peer};
 use flashorder_replica::{Plugins, Replica, StageId, StartError};
 use flashorder_types::{LinkRule, ReplicaId};
 use tokio::net::TcpListener;
@@ -37,13 +38,26 @@ pub async fn run(
     plugins: Plugins,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
-    plugins.check(config.signer.committee().rules()).map_err(StartError::from)?;
+    run_with(config, plugins, None, shutdown).await
+}
+
+/// As [`run`], for a test that may cut the replica off from some of its peers.
+pub async fn run_with(
+    config: NodeConfig,
+    plugins: Plugins,
+    partition: Option<Partition>,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), NodeError> {
+    let inspector =
+        plugins.inspector(config.signer.committee().rules()).map_err(StartError::from)?;
     let disk = StoreDisk::open(&config)?;
     let mut shutdown = pin!(shutdown);
-    let mut ports = bind(&config).await?;
-    while serve(&config, &plugins, &disk, ports, shutdown.as_mut()).await? == Ended::Reload {
+    let mut ports = bind(&config, partition.as_ref()).await?;
+    while serve(&config, &plugins, &inspector, &disk, ports, shutdown.as_mut()).await?
+        == Ended::Reload
+    {
         tracing::info!("reloading from the store");
-        ports = bind_again(&config).await?;
+        ports = bind_again(&config, partition.as_ref()).await?;
     }
     tracing::info!("stopped");
     Ok(())
@@ -57,32 +71,28 @@ enum Ended {
 
 type Ports = (Network, ClientListener, TcpListener);
 
-async fn bind(config: &NodeConfig) -> Result<Ports, NodeError> {
+async fn bind(config: &NodeConfig, partition: Option<&Partition>) -> Result<Ports, NodeError> {
     let (signer, committee) = (&config.signer, config.signer.committee());
     let (me, key, digest) = (signer.id().index(), signer.key(), committee.digest().0);
     let peers = committee.members().iter();
     let peers = peers.map(|member| Peer { key: member.key, address: member.address.clone() });
-    let conditions = |peer: usize| {
-        let mut it = Conditions::default();
-        if let Some(rule) =
-            LinkRule::find(&config.tuning.links, signer.id(), ReplicaId(peer as u16))
-        {
-            (it.delay, it.jitter) = (rule.delay, rule.jitter);
-            (it.loss_ppm, it.bandwidth_kbps) = (rule.loss_ppm, rule.bandwidth_kbps);
-        }
-        it
-    };
-    let network = Network::bind_with(config.listen, me, key, peers.collect(), digest, conditions)?;
+    let conditions =
+        |peer| LinkRule::find(&config.tuning.links, signer.id(), ReplicaId(peer as u16));
+    let network =
+        Network::bind_with(config.listen, me, key, peers.collect(), digest, conditions, partition)?;
     let clients = ClientListener::bind(config.client_listen, key, digest, MAX_CLIENTS)?;
     let http = TcpListener::bind(config.http_listen).await;
     Ok((network, clients, http.map_err(|error| NodeError::Http(config.http_listen, error))?))
 }
 
 /// Our old sockets are released a little after they are closed.
-async fn bind_again(config: &NodeConfig) -> Result<Ports, NodeError> {
+async fn bind_again(
+    config: &NodeConfig,
+    partition: Option<&Partition>,
+) -> Result<Ports, NodeError> {
     let give_up = Instant::now() + Duration::from_secs(15);
     loop {
-        match bind(config).await {
+        match bind(config, partition).await {
             Err(error) if error.is_address_in_use() && Instant::now() < give_up => {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
@@ -95,14 +105,14 @@ async fn bind_again(config: &NodeConfig) -> Result<Ports, NodeError> {
 async fn serve(
     config: &NodeConfig,
     plugins: &Plugins,
+    inspector: &Arc<dyn Inspector>,
     disk: &StoreDisk,
     (network, listener, http): Ports,
     shutdown: Pin<&mut impl Future<Output = ()>>,
 ) -> Result<Ended, NodeError> {
     let (signer, listener) = (&config.signer, Arc::new(listener));
     let (committee, me) = (signer.committee(), signer.id());
-    let inspector = plugins.inspector(committee.rules()).map_err(StartError::from)?;
-    let router = Arc::new(Router::new(signer, network.clone(), inspector));
+    let router = Arc::new(Router::new(signer, network.clone(), inspector.clone()));
 
     let replica = Replica::recover(signer, &config.tuning, plugins, disk, router.clock.now())?;
     let mut supervisor = Supervisor::new().await?;

@@ -204,7 +204,10 @@ impl Plan {
                 self.returning.push(replica);
                 Role::Wiped
             } else if self.random.random_bool(0.5) {
-                let behaviour = Behaviour::ALL[self.random.random_range(0..Behaviour::ALL.len())];
+                // A race needs victims, which the simulated clients do not send.
+                let mut choices = Behaviour::ALL.to_vec();
+                choices.retain(|&behaviour| behaviour != Behaviour::Race);
+                let behaviour = choices[self.random.random_range(0..choices.len())];
                 self.injected.insert(format!("byzantine:{behaviour}"));
                 self.rules.testing = true;
                 Role::Byzantine(behaviour)

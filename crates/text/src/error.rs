@@ -20,6 +20,11 @@ impl TextError {
     pub fn line(&self) -> Option<usize> {
         self.line
     }
+
+    /// What is wrong, without the file and line.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
 }
 
 impl fmt::Display for TextError {

@@ -93,7 +93,8 @@ impl Default for Limits {
 }
 
 impl Limits {
-    fn check(&self) -> Result<(), CommitteeError> {
+    /// Checks that each limit is in its range.
+    pub fn check(&self) -> Result<(), CommitteeError> {
         let within = |name, value: u128, min, max, unit| {
             if (min..=max).contains(&value) {
                 return Ok(());
@@ -126,12 +127,16 @@ pub struct Rules {
     /// Whether replicas may be told to misbehave. It is under the digest, so every operator must
     /// have agreed to it.
     pub testing: bool,
+    /// For tests of what a leader can gain: this replica leads every view but those that follow a
+    /// timeout. It needs `testing`.
+    pub fixed_leader: Option<ReplicaId>,
 }
 
 impl Rules {
     /// Rules with the default limits.
     pub fn new(params: Params, engine: Component, application: Component) -> Self {
-        Self { params, engine, application, limits: Limits::default(), testing: false }
+        let limits = Limits::default();
+        Self { params, engine, application, limits, testing: false, fixed_leader: None }
     }
 }
 
@@ -150,6 +155,8 @@ pub enum CommitteeError {
     WeakKey(usize),
     #[error("{name} must be from {min}{unit} to {max}{unit}, not {value}{unit}")]
     Limit { name: &'static str, value: u128, min: u128, max: u128, unit: &'static str },
+    #[error("fixed_leader must be one of the replicas, and needs allow_byzantine = true")]
+    FixedLeader,
     #[error(transparent)]
     Infeasible(#[from] Infeasible),
 }
@@ -166,7 +173,7 @@ pub struct Committee {
 impl Committee {
     /// Checks that these replicas can keep the guarantees under these rules.
     pub fn new(members: Vec<Member>, rules: Rules) -> Result<Self, CommitteeError> {
-        let Rules { params, engine, application, limits, testing } = &rules;
+        let Rules { params, engine, application, limits, testing, fixed_leader } = &rules;
         if !(1..=MAX_REPLICAS).contains(&members.len()) {
             return Err(CommitteeError::Size(members.len()));
         }
@@ -183,6 +190,9 @@ impl Committee {
         }
         params.check()?;
         limits.check()?;
+        if fixed_leader.is_some_and(|leader| !testing || leader.index() >= members.len()) {
+            return Err(CommitteeError::FixedLeader);
+        }
 
         // Addresses are left out, so that an operator can move a replica.
         let keys: Vec<_> = members.iter().map(|member| member.key.to_bytes()).collect();
@@ -192,7 +202,7 @@ impl Committee {
             .value(&(engine, application))
             .value(&(limits.max_payload_bytes, limits.max_window, limits.max_unready))
             .value(&(limits.max_lifetime, limits.max_clock_skew))
-            .value(&(limits.checkpoint_interval, limits.snapshot_interval, testing))
+            .value(&(limits.checkpoint_interval, limits.snapshot_interval, testing, fixed_leader))
             .finish();
         Ok(Self { members, rules, digest, scheme: Arc::new(Ed25519::default()) })
     }

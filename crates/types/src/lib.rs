@@ -25,7 +25,7 @@ pub use digest::{Digest, Hasher};
 pub use ed25519_dalek::{SigningKey, VerifyingKey};
 pub use expiring::{ExpiringMap, GRACE};
 pub use ids::{ClientId, Cut, Height, ReplicaId, Round, View};
-pub use links::LinkRule;
+pub use links::{Conditions, LinkRule};
 pub use log::{Entry, Outcome, Page};
 pub use time::{Backoff, Timestamp, earliest};
 pub use transaction::{Transaction, TxId};

@@ -1,5 +1,6 @@
 //! The commands, a file each.
 
+mod agent;
 mod explain;
 mod export;
 mod init;
@@ -15,13 +16,15 @@ mod tail;
 mod testbed;
 mod verify;
 
+use clap::ArgMatches;
+
 use crate::Plugins;
 use crate::output::Outcome;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Start a cluster of processes, load it, check it, report and clean up
-    Testbed(testbed::Args),
+    Testbed(Box<testbed::Args>),
     /// Order one window of receive orders from a file
     Order(order::Args),
     /// Compare engines in seeded fairness and attack experiments
@@ -44,12 +47,17 @@ pub(crate) enum Command {
     Verify(verify::Args),
     /// Say why one transaction in a bundle precedes another
     Explain(explain::Args),
+    /// What the playbooks run on each host
+    #[command(hide = true)]
+    Agent(agent::Args),
 }
 
 impl Command {
-    pub(crate) fn run(self, plugins: Plugins) -> Outcome {
+    /// `flags` are the command's own, as they were typed.
+    pub(crate) fn run(self, flags: &ArgMatches, plugins: Plugins) -> Outcome {
         match self {
-            Self::Testbed(args) => testbed::run(args, &plugins),
+            Self::Testbed(args) => testbed::run(*args, flags, plugins),
+            Self::Agent(args) => agent::run(args, plugins),
             Self::Order(args) => order::run(args, &plugins),
             Self::Simulate(args) => simulate::run(args, &plugins),
             Self::Init(args) => init::run(args, &plugins),

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use flashorder_faults::Behaviour;
+use flashorder_node::Partition;
 use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
@@ -26,6 +27,10 @@ pub(crate) struct Args {
     /// Also stop when standard input closes, so as not to outlive a parent process
     #[arg(long)]
     exit_with_stdin: bool,
+
+    /// Take each line of standard input as the numbers of the peers to be cut off from
+    #[arg(long, hide = true, requires = "exit_with_stdin")]
+    partitions_from_stdin: bool,
 
     /// How logs are written
     #[arg(long, value_name = "FORMAT", default_value = "text")]
@@ -67,12 +72,21 @@ pub(crate) fn run(args: Args, mut plugins: Plugins) -> Outcome {
 
     let runtime = flashorder_node::runtime().map_err(stop::no_runtime)?;
     let signal = stop::signal(&runtime)?;
+    let partition = args.partitions_from_stdin.then(Partition::default);
+    let told = partition.clone();
+    let on_line = move |line: &str| {
+        if let Some(partition) = &told {
+            partition.set(line.split_whitespace().flat_map(str::parse).collect());
+        }
+    };
+    // Read from now on, so that a partition holds before the first dial.
+    let input = args.exit_with_stdin.then(|| stop::end_of_input(on_line));
     let shutdown = async move {
         tokio::select! {
             () = signal => {}
-            () = stop::end_of_input(), if args.exit_with_stdin => {}
+            Some(()) = async { input?.await; Some(()) } => {}
         }
     };
-    runtime.block_on(flashorder_node::run(config, plugins, shutdown))?;
+    runtime.block_on(flashorder_node::run_with(config, plugins, partition, shutdown))?;
     Output::new(String::new(), &json!({ "ok": true }))
 }

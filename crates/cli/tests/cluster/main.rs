@@ -6,5 +6,6 @@ mod http;
 mod links;
 mod ordering;
 mod recovery;
+mod scenarios;
 mod stopping;
 mod support;

@@ -5,6 +5,7 @@
 //! generator, shows in it. At [`Rate::Max`] the loop is closed: about 300 ms of work is kept
 //! outstanding, and latency runs from the actual send. [`Report`] defines each figure.
 
+mod merge;
 mod pace;
 mod payloads;
 mod rate;
@@ -14,7 +15,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use flashorder_types::{Committee, Limits, Transaction};
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until};
 
 pub use payloads::Payloads;
 pub use rate::Rate;
@@ -22,7 +23,7 @@ pub use report::{Latency, Progress, Report, Second};
 
 use self::pace::Pace;
 use self::report::Meter;
-use crate::{Error, Pipeline, expires_in};
+use crate::{Error, Link, Pipeline, expires_in};
 
 /// The timer rounds this up to between 1 and 2 ms.
 const SEND_PAUSE: Duration = Duration::from_millis(1);
@@ -48,6 +49,10 @@ pub struct Options {
     /// The most outstanding at [`Rate::Max`]. The default is 32,768, half of the number
     /// at which replicas say "busy" by default.
     pub max_outstanding: usize,
+    /// Conditions to inject on the link to each replica. The default is none.
+    pub links: Vec<Link>,
+    /// When to begin sending, if that is later than the connections are made.
+    pub start: Option<std::time::Instant>,
 }
 
 impl Options {
@@ -59,6 +64,8 @@ impl Options {
             lifetime: None,
             drain: Duration::from_secs(5),
             max_outstanding: 32_768,
+            links: Vec::new(),
+            start: None,
         }
     }
 
@@ -101,8 +108,13 @@ pub async fn run(
     let lifetime = options.lifetime(committee.limits());
     let (mut pace, mut meter) = (Pace::new(rate, max_outstanding), Meter::new());
     let mut cancel = pin!(cancel);
+    let ready = async {
+        let pipeline = Pipeline::connect_with(committee, &options.links).await?;
+        sleep_until(options.start.map_or_else(Instant::now, Instant::from_std)).await;
+        Ok::<_, Error>(pipeline)
+    };
     let mut pipeline = tokio::select! {
-        pipeline = Pipeline::connect(committee) => pipeline?,
+        pipeline = ready => pipeline?,
         () = &mut cancel => return Ok(meter.finish(rate, Duration::ZERO, 0, true)),
     };
 

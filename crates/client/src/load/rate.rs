@@ -3,7 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Serialize, Serializer};
+use serde::de::{self, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 const MAX_RATE: u64 = 100_000_000;
 
@@ -59,5 +60,31 @@ impl Serialize for Rate {
             Self::PerSecond(rate) => serializer.serialize_u64(*rate),
             Self::Max => serializer.serialize_str("max"),
         }
+    }
+}
+
+impl<'de> Deserialize<'de> for Rate {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either;
+        impl Visitor<'_> for Either {
+            type Value = Rate;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("\"max\" or a whole number of transactions a second")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Rate, E> {
+                text.parse().map_err(E::custom)
+            }
+
+            fn visit_i64<E: de::Error>(self, rate: i64) -> Result<Rate, E> {
+                self.visit_str(&rate.to_string())
+            }
+
+            fn visit_u64<E: de::Error>(self, rate: u64) -> Result<Rate, E> {
+                self.visit_str(&rate.to_string())
+            }
+        }
+        deserializer.deserialize_any(Either)
     }
 }

@@ -4,17 +4,18 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::Rate;
 use crate::Fate;
 
 /// How many samples the current rate looks back over.
 const RECENT_SAMPLES: usize = 10;
+const BUCKET_RATIO: f64 = 1.02;
 const LONGEST_MICROS: u64 = 3_600_000_000;
 
 /// The result of a run. `submitted` is the sum of the next four counts.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
     /// The rate that was asked for.
@@ -34,6 +35,9 @@ pub struct Report {
     pub throughput_tps: f64,
     /// Of committed transactions, from the scheduled send time to the deciding receipt.
     pub latency_ms: Latency,
+    /// The same latencies in buckets about 2% wide: each one's upper bound and count, rising.
+    /// Empty buckets are left out.
+    pub latency_histogram: Vec<(f64, u64)>,
     /// Seconds from the start to the end of sending or the last commit, whichever is later.
     pub measured_s: f64,
     /// Transactions that were due but never generated, because the generator was too slow.
@@ -45,7 +49,7 @@ pub struct Report {
 }
 
 /// Latencies in milliseconds, to three significant figures; all zero if nothing committed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Latency {
     /// The mean.
@@ -59,7 +63,7 @@ pub struct Latency {
 }
 
 /// One second of a run. A transaction's fate counts in the second in which it was learnt.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Second {
     /// Which second, from 0.
@@ -211,12 +215,26 @@ impl Meter {
             pending: submitted - committed - rejected - expired,
             throughput_tps: per_second(committed, measured),
             latency_ms: Latency::of(&self.earlier_micros),
+            latency_histogram: buckets(&self.earlier_micros),
             measured_s: measured.as_secs_f64(),
             unsent: scheduled.saturating_sub(submitted),
             interrupted,
             timeline,
         }
     }
+}
+
+fn buckets(micros: &Histogram<u64>) -> Vec<(f64, u64)> {
+    let mut buckets: Vec<(f64, u64)> = Vec::new();
+    for value in micros.iter_recorded() {
+        let steps = (value.value_iterated_to().max(1) as f64).log(BUCKET_RATIO).ceil();
+        let bound = BUCKET_RATIO.powf(steps).round() / 1e3;
+        match buckets.last_mut() {
+            Some((last, count)) if *last == bound => *count += value.count_at_value(),
+            _ => buckets.push((bound, value.count_at_value())),
+        }
+    }
+    buckets
 }
 
 fn per_second(count: u64, time: Duration) -> f64 {

@@ -80,7 +80,16 @@ impl Workload {
     /// A signed bank wants rising nonces, so they start at the Unix time in nanoseconds. Of two
     /// generators that run at once, the earlier loses each account that the later one uses.
     pub fn for_application(application: &Component, seed: u64) -> Result<Self, ApplicationError> {
-        let workload = Self::new(Mix::for_application(application)?, seed)?;
+        Self::for_application_with(application, Mix::for_application(application)?, seed)
+    }
+
+    /// As [`for_application`](Self::for_application), with another mix.
+    pub fn for_application_with(
+        application: &Component,
+        mix: Mix,
+        seed: u64,
+    ) -> Result<Self, ApplicationError> {
+        let workload = Self::new(mix, seed)?;
         let Some(owners) = Owners::of(application)? else { return Ok(workload) };
         if application.options.contains_key("owners") {
             return Err(ApplicationError::new(

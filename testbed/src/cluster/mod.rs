@@ -1,26 +1,23 @@
 //! A committee of child processes.
 
-use std::collections::BTreeSet;
+mod survey;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use flashorder_client::Connection;
 use flashorder_config::{Layout, Plan};
-use flashorder_types::client::{Executed, Status};
 use flashorder_types::{Committee, ReplicaId};
-use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
-use crate::agreement::{Comparison, compare};
-use crate::directory::Directory;
+pub(crate) use self::survey::accused;
+use crate::directory::{Directory, Home};
 use crate::process::Process;
 use crate::{Death, Error, Liar, Options, Signal, ports};
 
 const POLL: Duration = Duration::from_millis(25);
-const START_TIME: Duration = Duration::from_secs(30);
-const START_TIME_PER_REPLICA: Duration = Duration::from_secs(1);
 const STOP_TIME: Duration = Duration::from_secs(5);
-const LAUNCH_ATTEMPTS: usize = 5;
+/// How often to begin again when something else has taken a port that was free.
+pub(crate) const LAUNCH_ATTEMPTS: usize = 5;
 
 /// Replica processes on this machine. Dropping it kills them, and removes their files unless
 /// [`Options::out`] was given.
@@ -37,6 +34,8 @@ pub struct Cluster {
     liars: Vec<Liar>,
     deaths: Vec<Death>,
     peak_rss: u64,
+    /// Each replica's side of the partition, if there may be one.
+    sides: Option<Vec<usize>>,
 }
 
 impl Cluster {
@@ -44,24 +43,74 @@ impl Cluster {
     /// uses `binary`, `rules`, `byzantine`, `fsync`, `tuning` and `out`.
     pub fn create(options: &Options) -> Result<Self, Error> {
         options.check()?;
-        let mut plan = Plan::new(options.rules.clone(), ports::free(options.rules.params.nodes)?);
-        plan.rules.testing |= !options.byzantine.is_empty();
+        let mut plan =
+            Plan::new(options.committee_rules(), ports::free(options.rules.params.nodes)?);
         plan.fsync = options.fsync;
         plan.tuning = options.tuning.clone();
-        let directory = Directory::new(options.out.as_deref())?;
+        let directory = Directory::new(&Home::of(options.out.as_deref()))?;
         let (committee, layout) = flashorder_config::init(directory.path(), &plan)
             .and_then(|layout| Ok((flashorder_config::load_committee(&layout.committee)?, layout)))
             .inspect_err(|_| directory.discard())?;
-        Ok(Self {
+        let mut cluster = Self::adopt(directory, options.binary.clone(), layout, committee);
+        options.byzantine.iter().for_each(|&liar| cluster.corrupt(liar));
+        Ok(cluster)
+    }
+
+    /// A cluster whose files exist, at least for the replicas that are to run on this machine.
+    pub(crate) fn adopt(
+        directory: Directory,
+        binary: PathBuf,
+        layout: Layout,
+        committee: Committee,
+    ) -> Self {
+        Self {
             processes: committee.replicas().map(|_| None).collect(),
             directory,
-            binary: options.binary.clone(),
+            binary,
             layout,
             committee,
-            liars: options.byzantine.clone(),
+            liars: Vec::new(),
             deaths: Vec::new(),
             peak_rss: 0,
-        })
+            sides: None,
+        }
+    }
+
+    /// Makes a replica lie whenever it is started from now on.
+    pub(crate) fn corrupt(&mut self, liar: Liar) {
+        self.liars.retain(|earlier| earlier.replica != liar.replica);
+        self.liars.push(liar);
+    }
+
+    /// Lets the replicas that are started from now on be partitioned.
+    pub(crate) fn allow_partitions(&mut self) {
+        self.sides = Some(vec![0; self.committee.size()]);
+    }
+
+    /// Cuts `replicas` off from the rest, on top of any partition so far.
+    pub(crate) fn partition(&mut self, replicas: &[ReplicaId]) {
+        if let Some(sides) = &mut self.sides {
+            let new = sides.iter().max().map_or(0, |side| side + 1);
+            replicas.iter().for_each(|replica| sides[replica.index()] = new);
+        }
+        self.committee.replicas().for_each(|replica| self.tell_side(replica));
+    }
+
+    pub(crate) fn heal(&mut self) {
+        self.partition(&self.committee.replicas().collect::<Vec<_>>());
+    }
+
+    fn tell_side(&mut self, replica: ReplicaId) {
+        if let (Some(sides), Some(process)) = (&self.sides, &mut self.processes[replica.index()]) {
+            let others = (0..sides.len()).filter(|&peer| sides[peer] != sides[replica.index()]);
+            process.tell(&others.map(|peer| peer.to_string()).collect::<Vec<_>>().join(" "));
+        }
+    }
+
+    /// Ends the processes, and removes the files even if they were to be kept.
+    pub(crate) fn discard(mut self) {
+        self.processes.clear();
+        self.directory.discard();
     }
 
     /// Creates a cluster, starts every replica and waits until they are ready. If something else
@@ -74,11 +123,8 @@ impl Cluster {
                 cluster.start(replica)?;
             }
             match cluster.wait_ready().await {
-                Err(Error::Died(death))
-                    if attempt < LAUNCH_ATTEMPTS && death.log_tail.contains("already in use") =>
-                {
-                    cluster.processes.clear();
-                    cluster.directory.discard();
+                Err(error) if attempt < LAUNCH_ATTEMPTS && error.is_port_taken() => {
+                    cluster.discard();
                     attempt += 1;
                 }
                 outcome => return outcome.map(|()| cluster),
@@ -122,9 +168,11 @@ impl Cluster {
         if let Some(liar) = self.liars.iter().find(|liar| liar.replica == replica) {
             flags.extend(["--byzantine", liar.behaviour.name()]);
         }
+        flags.extend(self.sides.as_ref().map(|_| "--partitions-from-stdin"));
         let process =
             Process::spawn(replica, &self.binary, config, &flags, self.log_path(replica))?;
         self.processes[replica.index()] = Some(process);
+        self.tell_side(replica);
         Ok(())
     }
 
@@ -168,13 +216,6 @@ impl Cluster {
         running
     }
 
-    /// The replicas against which some running honest replica holds proof of equivocation.
-    pub async fn equivocators(&mut self) -> Result<Vec<ReplicaId>, Error> {
-        let statuses = self.survey(Self::honest, &mut Vec::new()).await?;
-        let found: BTreeSet<_> = statuses.into_iter().flat_map(|it| it.equivocators).collect();
-        Ok(found.into_iter().collect())
-    }
-
     /// Every time so far that a replica ended by itself, or failed to stop cleanly.
     pub fn deaths(&mut self) -> Vec<Death> {
         let mut deaths = self.deaths.clone();
@@ -188,72 +229,6 @@ impl Cluster {
         let now = self.processes.iter_mut().flatten().filter_map(Process::peak_rss);
         self.peak_rss = now.fold(self.peak_rss, u64::max);
         self.peak_rss
-    }
-
-    /// A new connection to one replica.
-    pub async fn connect(&self, replica: ReplicaId) -> Result<Connection, Error> {
-        Ok(Connection::open(&self.committee, replica).await?)
-    }
-
-    /// One replica's state.
-    pub async fn status(&self, replica: ReplicaId) -> Result<Status, Error> {
-        Ok(self.connect(replica).await?.status().await?)
-    }
-
-    /// The state of every running replica, in order.
-    pub async fn statuses(&mut self) -> Result<Vec<Status>, Error> {
-        self.survey(Self::running, &mut Vec::new()).await
-    }
-
-    /// Waits until every running replica answers and is connected to all the others that run. Fails
-    /// as soon as one is found dead, or after 30 s and a second for each replica.
-    pub async fn wait_ready(&mut self) -> Result<(), Error> {
-        let patience = START_TIME + START_TIME_PER_REPLICA * self.committee.size() as u32;
-        let (deadline, mut connections) = (Instant::now() + patience, Vec::new());
-        loop {
-            self.check_alive()?;
-            let survey = self.survey(Self::running, &mut connections).await;
-            self.check_alive()?;
-            let problem = match survey {
-                Err(error) => error.to_string(),
-                Ok(all) => match all.iter().find(|status| status.peers + 1 < all.len()) {
-                    Some(Status { replica, peers, .. }) => {
-                        format!("replica {replica} reaches {peers} of {} peers", all.len() - 1)
-                    }
-                    None => return Ok(()),
-                },
-            };
-            if Instant::now() >= deadline {
-                return Err(Error::NotReady(problem));
-            }
-            sleep(POLL).await;
-        }
-    }
-
-    /// Waits, for about `patience`, until all running honest replicas have logs of one length, at
-    /// least `entries`. Gives that log's summary if their log and state digests are equal.
-    pub async fn wait_agreement(
-        &mut self,
-        entries: u64,
-        patience: Duration,
-    ) -> Result<Executed, Error> {
-        let (start, mut connections) = (Instant::now(), Vec::new());
-        loop {
-            let problem = match self
-                .survey(Self::honest, &mut connections)
-                .await
-                .map(|all| compare(&all, entries))
-            {
-                Ok(Comparison::Agreed(executed)) => return Ok(executed),
-                Ok(Comparison::Diverged(why)) => return Err(Error::Disagreement(why)),
-                Ok(Comparison::Uneven(why)) => why,
-                Err(error) => error.to_string(),
-            };
-            if start.elapsed() >= patience {
-                return Err(Error::Disagreement(problem));
-            }
-            sleep(POLL).await;
-        }
     }
 
     /// Sends SIGTERM to every replica, and after five seconds SIGKILL to those that are left, which
@@ -271,44 +246,5 @@ impl Cluster {
         let stubborn = self.running();
         self.committee.replicas().for_each(|replica| self.kill(replica));
         stubborn
-    }
-
-    fn check_alive(&mut self) -> Result<(), Error> {
-        let death = self.processes.iter_mut().flatten().find_map(Process::death);
-        death.map_or(Ok(()), |death| Err(Error::Died(death)))
-    }
-
-    /// Asks the chosen replicas at once, over `connections` where it can, and leaves there the
-    /// ones that still work. Gives up early if a replica ends, since it will never answer.
-    async fn survey(
-        &mut self,
-        choose: fn(&mut Self) -> Vec<ReplicaId>,
-        connections: &mut Vec<Option<Connection>>,
-    ) -> Result<Vec<Status>, Error> {
-        connections.resize_with(self.committee.size(), || None);
-        let (asked, mut questions) = (choose(self), JoinSet::new());
-        for &replica in &asked {
-            let (known, committee) = (connections[replica.index()].take(), self.committee.clone());
-            questions.spawn(async move {
-                let mut connection = match known {
-                    Some(connection) => connection,
-                    None => Connection::open(&committee, replica).await?,
-                };
-                Ok::<_, Error>((replica, connection.status().await?, connection))
-            });
-        }
-        let mut statuses = Vec::new();
-        while !questions.is_empty() {
-            if let Ok(Some(answer)) = timeout(POLL, questions.join_next()).await {
-                let (replica, status, connection) =
-                    answer.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))?;
-                connections[replica.index()] = Some(connection);
-                statuses.push(status);
-            } else if let Some(gone) = asked.iter().find(|&&replica| self.pid(replica).is_none()) {
-                return Err(Error::NotReady(format!("replica {gone} ended while it was asked")));
-            }
-        }
-        statuses.sort_by_key(|status| status.replica);
-        Ok(statuses)
     }
 }

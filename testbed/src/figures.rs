@@ -1,0 +1,88 @@
+//! The parts of a [`Report`](crate::Report) that come from metrics, evidence and attacks.
+
+use flashorder_types::ReplicaId;
+use serde::{Deserialize, Serialize};
+
+/// A fault, as it happened.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Injected {
+    /// When, in seconds since the load began.
+    pub at_s: f64,
+    /// `kill`, `restart`, `pause`, `resume`, `partition`, `heal` or `byzantine`.
+    pub action: String,
+    /// The replicas that it was done to. For a partition, those cut off from the rest.
+    pub replicas: Vec<ReplicaId>,
+}
+
+/// What one executed transaction cost one replica: the mean over those that ran honestly and
+/// without a break, from their metrics before and after the load.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Costs {
+    /// The whole process's CPU time, in microseconds. Only Linux says.
+    pub cpu_us: Option<f64>,
+    /// Time in each stage, in the order of a transaction's path.
+    pub stages: Vec<StageTime>,
+    /// Bytes sent to other replicas.
+    pub sent_bytes: f64,
+    /// Bytes handed to the store.
+    pub stored_bytes: f64,
+}
+
+/// One stage's share of [`Costs`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StageTime {
+    /// Its name in the metrics.
+    pub stage: String,
+    /// Microseconds for each transaction.
+    pub us: f64,
+}
+
+/// Fairness metrics over a sample of the windows, from replaying one replica's signed evidence.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fairness {
+    /// The windows measured.
+    pub windows: u64,
+    /// The transactions in them.
+    pub transactions: u64,
+    /// RPS: the share of robust pairs that are in order, from 0 to 1.
+    pub rps: f64,
+    /// The most that RPS can be for any order.
+    pub rps_ceiling: f64,
+    /// The protected pairs.
+    pub protected_pairs: u64,
+    /// Those of them that are out of order.
+    pub inverted_protected: u64,
+    /// MaxGrp: the largest cluster or component.
+    pub max_group: usize,
+}
+
+/// What attacking clients did and gained. Their transactions are not in the report's counts.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Attacks {
+    /// The Condorcet cycles that were sent.
+    pub cycles: u64,
+    /// The front-running races that were started.
+    pub races: u64,
+    /// Those whose outcome is known from receipts.
+    pub races_decided: u64,
+    /// Those in which the attacker's copy came before the victim.
+    pub races_won: u64,
+}
+
+/// How busy one host was under the load. Only Linux says.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HostLoad {
+    /// Its name.
+    pub host: String,
+    /// The share of all its cores' time that was used, from 0 to 1.
+    pub cpu_busy: Option<f64>,
+    /// The share of one core that its average client used, if it has clients. A client is one
+    /// task, so near 1 it is the limit.
+    pub client_busy: Option<f64>,
+}
