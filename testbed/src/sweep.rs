@@ -91,8 +91,10 @@ pub async fn sweep(
         let manifest = manifest(scenario, plan, &sizes, &hosts);
         let sweep = Sweep { scenario, venue, folder, tell: &tell, watcher: &watcher };
         let results = sweep.all(manifest, &mut hosts).await;
-        let closed = hosts.close().await;
-        results.and_then(|results| closed.map(|()| results))
+        match (results, hosts.close().await) {
+            (Err(error), Err(too)) => Err(Error::Remote(format!("{error}\n{too}"))),
+            (results, closed) => closed.and(results),
+        }
     };
     watcher.over(Box::pin(work), cancel).await
 }
