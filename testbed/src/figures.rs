@@ -22,7 +22,8 @@ pub struct Injected {
 pub struct Costs {
     /// The whole process's CPU time, in microseconds. Only Linux says.
     pub cpu_us: Option<f64>,
-    /// Time in each stage, in the order of a transaction's path.
+    /// CPU time in each stage, in checking messages and in writing the store. The rest of `cpu_us`
+    /// is QUIC, the kernel and the store's background work.
     pub stages: Vec<StageTime>,
     /// Bytes sent to other replicas.
     pub sent_bytes: f64,

@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 
+/// Sizes a replica's protocol pool.
+const THREADS: &str = "TOKIO_WORKER_THREADS";
 const TAIL_BYTES: u64 = 4_096;
 const TAIL_LINES: usize = 15;
 
@@ -73,6 +75,7 @@ impl Process {
         config: &Path,
         flags: &[&str],
         log: PathBuf,
+        threads: usize,
     ) -> Result<Self, Error> {
         let open = || {
             let file = File::options().create(true).append(true).open(&log)?;
@@ -84,6 +87,7 @@ impl Process {
             .arg(config)
             .arg("--exit-with-stdin")
             .args(flags)
+            .env(THREADS, std::env::var_os(THREADS).unwrap_or_else(|| threads.to_string().into()))
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(file)

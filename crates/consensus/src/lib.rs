@@ -121,6 +121,8 @@ pub struct Consensus {
     view_timer: Backoff,
     /// When our clock will have caught up with a proposal's time.
     reconsider: Option<Timestamp>,
+    /// Until when we, as leader, wait for the rest of a round's certificates.
+    gathering: Option<Timestamp>,
     fetch_timer: Backoff,
     fetches: usize,
     /// Announces our progress when it stops, in case the last votes did not reach everyone.
@@ -299,7 +301,7 @@ impl Machine for Consensus {
 
     fn deadline(&self) -> Option<Timestamp> {
         let timers = [&self.view_timer, &self.fetch_timer, &self.heartbeat].map(Backoff::due);
-        earliest(timers.into_iter().chain([self.reconsider]))
+        earliest(timers.into_iter().chain([self.reconsider, self.gathering]))
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {

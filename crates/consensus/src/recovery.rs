@@ -49,6 +49,7 @@ impl Consensus {
             reported: (View(0), None),
             view_timer: Backoff::new(tuning.view_timeout, 0),
             reconsider: None,
+            gathering: None,
             fetch_timer: Backoff::new(tuning.fetch_delay, 0),
             fetches: 0,
             heartbeat: Backoff::new(3 * tuning.fetch_delay, 5),

@@ -28,12 +28,25 @@ impl Consensus {
     /// Whether another block is needed. It is not when the head adds nothing, and its certificate
     /// alone shows anyone that all before it is committed.
     pub(crate) fn has_work(&self) -> bool {
-        self.head().is_some_and(|head| {
-            let settled = head.height().0 == 0
-                || head.is_consecutive()
-                    && self.tree.get(&head.parent).is_none_or(|parent| parent.cut == head.cut);
-            !settled || !head.cut.covers(&self.tips)
-        })
+        self.head().is_some_and(|head| !self.is_settled(head) || !head.cut.covers(&self.tips))
+    }
+
+    fn is_settled(&self, head: &Block) -> bool {
+        head.height().0 == 0
+            || head.is_consecutive()
+                && self.tree.get(&head.parent).is_none_or(|parent| parent.cut == head.cut)
+    }
+
+    /// Whether to put off a block that nothing uncommitted needs. A round's certificates come within
+    /// moments of each other, and one that misses the block costs a view of its own. So the leader
+    /// waits for everyone who is not on the bench, for one header interval at most.
+    fn gathers(&mut self, now: Timestamp) -> bool {
+        let lacks_some = self.head().filter(|head| self.is_settled(head)).is_some_and(|head| {
+            let mut standings = head.cut.iter().zip(&head.bench);
+            standings.any(|((author, count), bench)| !bench.silent && self.tips[author] <= count)
+        });
+        let patience = self.tuning.header_interval.min(self.tuning.view_timeout / 4);
+        lacks_some && now < *self.gathering.get_or_insert(now + patience)
     }
 
     fn is_fenced(&self) -> bool {
@@ -46,7 +59,12 @@ impl Consensus {
 
     pub(crate) fn propose(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         let (view, author) = (self.view(), self.signer.id());
-        if !self.may_vote() || self.leader() != Some(author) || !self.has_work() {
+        let is_due = self.may_vote() && self.leader() == Some(author) && self.has_work();
+        if is_due && self.gathers(now) {
+            return;
+        }
+        self.gathering = None;
+        if !is_due {
             return;
         }
         let Some(head) = self.head() else { return };

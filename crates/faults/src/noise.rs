@@ -65,7 +65,7 @@ impl Replay {
 impl Lie for Replay {
     fn hear(&mut self, input: Input) -> Vec<Input> {
         let message = match &input {
-            Input::Depot(depot::Input::Received(_, it)) => Message::Part(it.share()),
+            Input::Depot(depot::Input::Received(_, it, _)) => Message::Part(it.share()),
             Input::Primary(primary::Input::Header(it)) => Message::Header(it.share()),
             Input::Primary(primary::Input::Vote(it)) => Message::HeaderVote(it.share()),
             Input::Primary(primary::Input::Certificate(it)) => Message::Certificate(it.share()),

@@ -74,7 +74,7 @@ impl FrontRun {
     fn copy(&self, victim: &Transaction) -> Option<Transaction> {
         (1..=8 * self.replicas as u64)
             .filter_map(|sooner| victim.expires_at().checked_sub(sooner))
-            .map(|expires_at| Transaction::new(victim.payload().clone(), expires_at))
+            .map(|expires_at| Transaction::copied(victim.payload(), expires_at))
             .find(|copy| copy.id().home(self.replicas) == self.me)
     }
 }

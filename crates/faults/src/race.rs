@@ -40,7 +40,7 @@ pub fn copy(transaction: &Transaction, leader: ReplicaId, replicas: usize) -> Op
         return None;
     }
     let later = (0..16 * replicas as u64).filter_map(|step| expires_at.checked_add(2 * step + 1));
-    let mut copies = later.map(|expires_at| Transaction::new(payload.clone(), expires_at));
+    let mut copies = later.map(|expires_at| Transaction::copied(payload, expires_at));
     copies.find(|copy| copy.id().home(replicas) == leader)
 }
 

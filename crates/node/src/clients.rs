@@ -100,7 +100,8 @@ async fn read(
             return Err("replies were not read fast enough".into());
         }
         let credit = shared.add_to(own.take(frame.len()).await, frame.len()).await;
-        match codec::decode(&frame).map_err(|error| format!("bad request: {error}"))? {
+        let request = router.metrics.ingress.measure(|| codec::decode(&frame));
+        match request.map_err(|error| format!("bad request: {error}"))? {
             Request::Submit(items) => router.submit(client, items, &credit),
             Request::Status => router.route(wiring::ask_status(client), &credit),
             Request::Read { from, limit } => {

@@ -1,5 +1,6 @@
 //! Prometheus metrics. They start again from zero when the replica reloads.
 
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use flashorder_replica::StageId;
@@ -10,6 +11,7 @@ use prometheus::{
     Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge,
     IntGaugeVec, Opts, Registry, TextEncoder, exponential_buckets,
 };
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::router::Router;
 
@@ -43,6 +45,31 @@ fn options(name: &str, help: &str) -> Opts {
 pub(crate) struct StageMetrics {
     pub(crate) queued: IntGauge,
     busy: Counter,
+    pub(crate) cpu: CpuMeter,
+}
+
+/// The CPU time that one kind of work takes. Unlike time on the clock, it leaves out waiting for a
+/// core or for the disk.
+pub(crate) struct CpuMeter {
+    seconds: Counter,
+    /// Reading a thread's CPU clock is a system call, so frequent work is timed once in this many.
+    every: u32,
+    calls: AtomicU32,
+}
+
+impl CpuMeter {
+    /// A prime, so as not to fall in step with the messages of a round.
+    const SAMPLE: u32 = 7;
+
+    pub(crate) fn measure<T>(&self, work: impl FnOnce() -> T) -> T {
+        if !self.calls.fetch_add(1, Ordering::Relaxed).is_multiple_of(self.every) {
+            return work();
+        }
+        let used = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
+        let (before, result) = (used(), work());
+        self.seconds.inc_by((used().saturating_sub(before) * self.every).as_secs_f64());
+        result
+    }
 }
 
 impl StageMetrics {
@@ -55,6 +82,12 @@ impl StageMetrics {
 pub(crate) struct Metrics {
     registry: Registry,
     stages: Vec<StageMetrics>,
+    /// Decoding and hashing clients' requests.
+    pub(crate) ingress: CpuMeter,
+    /// Decoding, hashing and verifying peers' messages.
+    pub(crate) checks: CpuMeter,
+    /// Group commits.
+    pub(crate) store: CpuMeter,
     accepted: IntCounter,
     refused: IntCounterVec,
     executed: IntCounter,
@@ -75,13 +108,25 @@ impl Metrics {
         let queued = make.add(IntGaugeVec::new(queued, &["stage"]));
         let busy = options("stage_busy_seconds_total", "Time that a stage spent in its steps.");
         let busy = make.add(CounterVec::new(busy, &["stage"]));
+        let cpu =
+            options("cpu_seconds_total", "CPU time in a stage, or in work beside the stages.");
+        let cpu = make.add(CounterVec::new(cpu, &["work"]));
+        let cpu = |work, every| CpuMeter {
+            seconds: cpu.with_label_values(&[work]),
+            every,
+            calls: AtomicU32::new(0),
+        };
         let stage = |id: StageId| StageMetrics {
+            cpu: cpu(id.name(), if id.is_blocking() { 1 } else { CpuMeter::SAMPLE }),
             queued: queued.with_label_values(&[id.name()]),
             busy: busy.with_label_values(&[id.name()]),
         };
         let refused = options("refused_total", "Submissions refused.");
         Self {
             stages: StageId::ALL.map(stage).into(),
+            ingress: cpu("ingress", CpuMeter::SAMPLE),
+            checks: cpu("checks", CpuMeter::SAMPLE),
+            store: cpu("store", 1),
             accepted: make.counter("accepted_total", "Submissions taken, repeats included."),
             refused: make.add(IntCounterVec::new(refused, &["reason"])),
             executed: make.counter("executed_total", "Transactions executed."),

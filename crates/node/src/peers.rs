@@ -57,7 +57,9 @@ impl Inbound for Peers {
     async fn deliver(&self, from: usize, lane: Lane, frame: Bytes) {
         let peer = &self.peers[from];
         let credit = peer.lanes[lane as usize].take(frame.len()).await;
-        match flashorder_replica::receive(&self.router.committee, ReplicaId(from as u16), &frame) {
+        let check =
+            || flashorder_replica::receive(&self.router.committee, ReplicaId(from as u16), &frame);
+        match self.router.metrics.checks.measure(check) {
             Ok(route) => self.router.route(route, &credit),
             Err(problem) => {
                 let count = peer.rejected.fetch_add(1, Ordering::Relaxed) + 1;

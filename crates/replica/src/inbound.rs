@@ -1,5 +1,6 @@
 //! The one door through which peers' frames reach the stages.
 
+use bytes::Bytes;
 use flashorder_consensus as consensus;
 use flashorder_keeper as keeper;
 use flashorder_mempool::{depot, primary, worker};
@@ -25,13 +26,15 @@ pub enum Rejected {
 ///
 /// This is where hashes and signatures are checked. It needs no stage's state, so a driver can run
 /// it on any thread.
-pub fn receive(committee: &Committee, from: ReplicaId, frame: &[u8]) -> Result<Route, Rejected> {
+pub fn receive(committee: &Committee, from: ReplicaId, frame: &Bytes) -> Result<Route, Rejected> {
     use consensus::Input as Consensus;
     use keeper::Input as Keeper;
     use primary::Input as Primary;
 
     Ok(match codec::decode(frame)? {
-        Message::Part(it) => depot::Input::Received(from, Verified::new(it, committee)?).into(),
+        Message::Part(it) => {
+            depot::Input::Received(from, Verified::new(it, committee)?, frame.clone()).into()
+        }
         Message::Header(it) if it.header.author != from => {
             return Err(Invalid("a header comes from another than its author").into());
         }

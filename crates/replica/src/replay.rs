@@ -50,8 +50,8 @@ impl Replay {
         Ok(Self {
             block: Block::genesis(committee.size()),
             frontier: Frontier::genesis(committee.size()),
-            sequencer: Sequencer::new(committee.clone(), actor),
-            executor: Executor::new(application, tuning),
+            sequencer: Sequencer::new(committee.clone(), actor).serving(tuning),
+            executor: Executor::new(application),
         })
     }
 

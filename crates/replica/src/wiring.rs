@@ -167,11 +167,8 @@ fn from_worker(output: worker::Output, to: Deliver) {
         Sealed(batch) => sealed(batch, to),
         Pending => to(primary::Input::Pending.into()),
         Flushed => to(observer::Input::Flush.into()),
-        Accepted(watch) => {
-            let first = watch.items.first().map_or(0, |item| item.ticket);
-            to(Event::Accepted(watch.client, first, watch.items.len()).into());
-            to(sequencer::Input::Watch(watch).into());
-        }
+        Accepted(client, first, count) => to(Event::Accepted(client, first, count).into()),
+        Watch(watches) => to(sequencer::Input::Watch(watches).into()),
         Inquiry(inquiry) => to(sequencer::Input::Inquiry(inquiry).into()),
         Refused(client, receipts) => to(Event::Receipts(client, receipts).into()),
     }
@@ -244,7 +241,7 @@ fn from_sequencer(output: sequencer::Output, to: Deliver) {
     match output {
         sequencer::Output::Ordered(ordered) => to(executor::Input::Ordered(ordered).into()),
         sequencer::Output::Inquiry(inquiry) => to(executor::Input::Inquiry(inquiry).into()),
-        sequencer::Output::Watch(watch) => to(executor::Input::Watch(watch).into()),
+        sequencer::Output::Answers(answers) => to(executor::Input::Answers(answers).into()),
     }
 }
 

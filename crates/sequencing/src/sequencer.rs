@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
-use flashorder_types::pipeline::{Inquiry, Ordered, Remarks, SubDag, Watch};
-use flashorder_types::{Committee, Page, Timestamp, Transaction, earliest};
+use flashorder_types::pipeline::{Answers, Inquiry, Ordered, Remarks, SubDag, Watch};
+use flashorder_types::{Committee, Page, Timestamp, Transaction, Tuning, earliest};
 
 use crate::pending::SavedPending;
 use crate::schedule::Schedule;
@@ -17,9 +17,9 @@ use crate::{ActorError, Decision, OrderingActor, Pending};
 pub enum Input {
     /// The next block's evidence.
     Commit(SubDag),
-    /// A client's wish to hear about transactions, on its way to execution.
-    Watch(Watch),
-    /// A question about one transaction, on its way there too.
+    /// Clients' wishes to hear about transactions.
+    Watch(Vec<Watch>),
+    /// A question about one transaction, on its way to execution.
     Inquiry(Inquiry),
 }
 
@@ -28,9 +28,9 @@ pub enum Input {
 pub enum Output {
     /// What a block released.
     Ordered(Ordered),
-    /// The wish, with the positions of those transactions that were released before it.
-    Watch(Watch),
-    /// The question, likewise.
+    /// The answers to wishes about transactions that were already decided.
+    Answers(Answers),
+    /// The question, with the transaction's position if it has been released.
     Inquiry(Inquiry),
 }
 
@@ -54,6 +54,13 @@ impl Sequencer {
             schedule: Schedule::default(),
             held: 0,
         }
+    }
+
+    /// Lets as many submissions wait for their receipts as `tuning` admits, and their repeats.
+    #[must_use]
+    pub fn serving(mut self, tuning: &Tuning) -> Self {
+        self.pending.make_room(tuning.max_in_flight.saturating_mul(4));
+        self
     }
 
     /// Moves a new sequencer to the state in a snapshot. [`recall`](Self::recall) must follow.
@@ -87,7 +94,7 @@ impl Sequencer {
         let SubDag { height, time, parts } = sub_dag;
         let (height, time) = (*height, *time);
         let expired = self.pending.advance(height, time);
-        parts.iter().for_each(|part| self.pending.add(part));
+        self.pending.add(parts);
 
         let (mut windows, mut cut_cycle) = (Vec::new(), false);
         let mut remarks = Remarks { held: self.held, ..Remarks::default() };
@@ -106,7 +113,18 @@ impl Sequencer {
         let next_checkpoint = self.schedule.deadline(self.next_seq, limits);
         let deadline =
             earliest([self.pending.next_expiry(), self.actor.deadline(), next_checkpoint]);
-        Ok(Ordered { height, time, windows, cut_cycle, remarks, checkpoint, saved, deadline })
+        let answers = self.pending.take_answers();
+        Ok(Ordered {
+            height,
+            time,
+            windows,
+            cut_cycle,
+            remarks,
+            checkpoint,
+            saved,
+            deadline,
+            answers,
+        })
     }
 
     /// Carries on with `fresh` in place of the actor, as after a restart.
@@ -171,12 +189,12 @@ impl Machine for Sequencer {
                 Err(error) => effects.halt(error.to_string()),
             },
             Input::Inquiry(mut inquiry) => {
-                inquiry.item.seq = self.pending.seq(&inquiry.item.id);
+                inquiry.seq = self.pending.seq(&inquiry.item.id);
                 effects.emit(Output::Inquiry(inquiry));
             }
-            Input::Watch(mut watch) => {
-                watch.items.iter_mut().for_each(|item| item.seq = self.pending.seq(&item.id));
-                effects.emit(Output::Watch(watch));
+            Input::Watch(watches) => {
+                watches.iter().for_each(|watch| self.pending.watch(watch));
+                effects.emit(Output::Answers(self.pending.take_answers()));
             }
         }
     }

@@ -23,7 +23,7 @@ pub use committee::{Committee, CommitteeError, Component, Limits, MAX_REPLICAS, 
 pub use crypto::{Ed25519, Kind, Scheme, Signature, Signer};
 pub use digest::{Digest, Hasher};
 pub use ed25519_dalek::{SigningKey, VerifyingKey};
-pub use expiring::{ExpiringMap, GRACE};
+pub use expiring::{ExpiringMap, GRACE, Place};
 pub use ids::{ClientId, Cut, Height, ReplicaId, Round, View};
 pub use links::{Conditions, LinkRule};
 pub use log::{Entry, Outcome, Page};

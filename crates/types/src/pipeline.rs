@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::client::Verdict;
+use crate::client::{Refusal, Verdict};
 use crate::messages::{Checkpoint, Part, Verified};
-use crate::{ClientId, Height, Timestamp, Transaction, TxId, codec};
+use crate::{ClientId, GRACE, Height, Timestamp, Transaction, TxId, codec};
 
 /// What one committed block adds: all that ordering ever sees.
 #[derive(Clone, Debug)]
@@ -37,6 +37,8 @@ pub struct Ordered {
     pub saved: Option<Bytes>,
     /// When ordering next needs a block, even if no transaction arrives.
     pub deadline: Option<Timestamp>,
+    /// What the block decided for this replica's clients. Nothing replicated depends on it.
+    pub answers: Answers,
 }
 
 /// What an operator may like to know about how one block was ordered.
@@ -53,8 +55,10 @@ pub struct Remarks {
 /// A question about one transaction, which gathers its answer from each stage that it passes.
 #[derive(Clone, Copy, Debug)]
 pub struct Inquiry {
-    /// The asker's number for it, the id, and its position once ordering has looked.
+    /// The asker's number for it, and the id.
     pub item: Watched,
+    /// Its position in the log, once ordering has looked.
+    pub seq: Option<u64>,
     /// Whether the worker has seen the transaction.
     pub seen: bool,
 }
@@ -110,6 +114,42 @@ pub struct Watched {
     pub ticket: u64,
     /// Its id.
     pub id: TxId,
-    /// Its position in the log. Ordering fills this in if it has released it already.
-    pub seq: Option<u64>,
+}
+
+/// What ordering has found for clients, which execution turns into receipts.
+#[derive(Clone, Debug, Default)]
+pub struct Answers {
+    /// One for each submission that is decided.
+    pub items: Vec<Answer>,
+    /// When the first of those that still wait expires.
+    pub next_expiry: Option<Timestamp>,
+}
+
+/// What ordering has found for one submission.
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    /// Who asked.
+    pub client: ClientId,
+    /// The client's number for it.
+    pub ticket: u64,
+    /// What became of it.
+    pub finding: Finding,
+}
+
+/// What became of a transaction, short of the application's answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Finding {
+    /// It has this position in the log.
+    At(u64),
+    /// It is not in the log.
+    Otherwise(Verdict),
+}
+
+/// The verdict, once block `time` has passed its expiry, on an id that is not known to be in the log.
+pub fn lapsed(id: TxId, time: Timestamp) -> Option<Verdict> {
+    if id.expiry() + GRACE <= time {
+        // It may have been executed and forgotten, so we cannot say that it never was.
+        return Some(Verdict::Refused(Refusal::Expired));
+    }
+    (id.expiry() <= time).then_some(Verdict::Expired)
 }

@@ -81,14 +81,64 @@ impl FromStr for TxId {
 pub struct Transaction {
     id: TxId,
     expires_at: u64,
-    payload: Bytes,
+    payload: Payload,
+}
+
+/// Short payloads are held in place: a transaction is copied at each stage, and an allocation with
+/// a shared count would cost more than the bytes do.
+#[derive(Clone)]
+enum Payload {
+    Short(u8, [u8; Payload::SHORT]),
+    Long(Bytes),
+}
+
+impl Payload {
+    /// The most that takes no more room than the other variant.
+    const SHORT: usize = 38;
+
+    fn short(payload: &[u8]) -> Option<Self> {
+        let mut bytes = [0; Self::SHORT];
+        bytes.get_mut(..payload.len())?.copy_from_slice(payload);
+        Some(Self::Short(payload.len() as u8, bytes))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Short(len, bytes) => &bytes[..usize::from(*len)],
+            Self::Long(bytes) => bytes,
+        }
+    }
+}
+
+impl PartialEq for Payload {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes() == other.bytes()
+    }
+}
+
+impl Eq for Payload {}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "b\"{}\"", self.bytes().escape_ascii())
+    }
 }
 
 impl Transaction {
     /// A transaction that expires at `expires_at`, in Unix milliseconds.
     pub fn new(payload: impl Into<Bytes>, expires_at: u64) -> Self {
         let payload = payload.into();
-        let mut id = *hash(expires_at, &payload).as_bytes();
+        Self::of(Payload::short(&payload).unwrap_or(Payload::Long(payload)), expires_at)
+    }
+
+    /// As [`new`](Self::new), with a copy of `payload`.
+    pub fn copied(payload: &[u8], expires_at: u64) -> Self {
+        let long = || Payload::Long(Bytes::copy_from_slice(payload));
+        Self::of(Payload::short(payload).unwrap_or_else(long), expires_at)
+    }
+
+    fn of(payload: Payload, expires_at: u64) -> Self {
+        let mut id = *hash(expires_at, payload.bytes()).as_bytes();
         let second = u32::try_from(expires_at.div_ceil(1_000)).unwrap_or(u32::MAX);
         id[28..].copy_from_slice(&second.to_be_bytes());
         Self { id: TxId(id), expires_at, payload }
@@ -110,8 +160,8 @@ impl Transaction {
     }
 
     /// The bytes that the application reads.
-    pub fn payload(&self) -> &Bytes {
-        &self.payload
+    pub fn payload(&self) -> &[u8] {
+        self.payload.bytes()
     }
 }
 
@@ -128,13 +178,13 @@ fn hash(expires_at: u64, payload: &[u8]) -> blake3::Hash {
 
 impl Serialize for Transaction {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (self.expires_at, Raw(&self.payload)).serialize(serializer)
+        (self.expires_at, Raw(self.payload())).serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Transaction {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let (expires_at, payload) = <(u64, Raw<'de>)>::deserialize(deserializer)?;
-        Ok(Self::new(Bytes::copy_from_slice(payload.0), expires_at))
+        Ok(Self::copied(payload.0, expires_at))
     }
 }

@@ -11,9 +11,12 @@ use crate::LinkRule;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// The least time between this replica's headers.
+    /// The time between this replica's headers under light load.
     #[serde(with = "humantime_serde")]
     pub header_interval: Duration,
+    /// That time grows with the load, up to this. Lower gives less latency and less throughput.
+    #[serde(with = "humantime_serde")]
+    pub max_header_interval: Duration,
     /// The longest that a batch or segment stays open when no header takes it.
     #[serde(with = "humantime_serde")]
     pub seal_delay: Duration,
@@ -54,15 +57,16 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Self {
         Self {
-            header_interval: Duration::from_millis(10),
-            seal_delay: Duration::from_millis(50),
+            header_interval: Duration::from_millis(20),
+            max_header_interval: Duration::from_millis(200),
+            seal_delay: Duration::from_millis(250),
             relay_delay: Duration::from_millis(20),
             step_in_delay: Duration::from_millis(200),
             fetch_delay: Duration::from_millis(100),
             view_timeout: Duration::from_secs(1),
-            max_in_flight: 65_536,
+            max_in_flight: 196_608,
             max_in_flight_bytes: 32 << 20,
-            max_remembered: 3_000_000,
+            max_remembered: 4_000_000,
             catch_up_delay: Duration::from_secs(3),
             retain: Duration::from_secs(24 * 3_600),
             retain_bytes: 4 << 30,
@@ -77,6 +81,7 @@ impl Tuning {
     pub fn check(&self) -> Result<(), String> {
         let timers = [
             ("header_interval", self.header_interval),
+            ("max_header_interval", self.max_header_interval),
             ("seal_delay", self.seal_delay),
             ("relay_delay", self.relay_delay),
             ("step_in_delay", self.step_in_delay),

@@ -79,15 +79,15 @@ impl Replica {
     fn costs_since(&self, before: &Self) -> Option<Costs> {
         let rise = |name: &str| sum(&self.metrics, name) - sum(&before.metrics, name);
         let executed = Some(rise("executed_total")).filter(|&executed| executed > 0.0)?;
-        let stage = |id: StageId| StageTime {
-            stage: id.name().into(),
-            us: rise(&format!("stage_busy_seconds_total{{stage=\"{}\"}}", id.name())) * 1e6
-                / executed,
+        let stage = |name: &str| StageTime {
+            stage: name.into(),
+            us: rise(&format!("cpu_seconds_total{{work=\"{name}\"}}")) * 1e6 / executed,
         };
+        let names = ["ingress", "checks"].into_iter().chain(StageId::ALL.map(StageId::name));
         let cpu = self.cpu.zip(before.cpu).map(|(now, before)| now.saturating_sub(before));
         let costs = Costs {
             cpu_us: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / executed),
-            stages: StageId::ALL.map(stage).into(),
+            stages: names.chain(["store"]).map(stage).collect(),
             sent_bytes: rise("peer_sent_bytes_total") / executed,
             stored_bytes: rise("store_written_bytes_total") / executed,
         };

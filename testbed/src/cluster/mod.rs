@@ -169,8 +169,11 @@ impl Cluster {
             flags.extend(["--byzantine", liar.behaviour.name()]);
         }
         flags.extend(self.sides.as_ref().map(|_| "--partitions-from-stdin"));
-        let process =
-            Process::spawn(replica, &self.binary, config, &flags, self.log_path(replica))?;
+        // Threads beyond a replica's share of the cores would only wake each other.
+        let here = self.layout.nodes.iter().filter(|node| node.config.exists()).count();
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let (log, threads) = (self.log_path(replica), cores.div_ceil(here.max(1)));
+        let process = Process::spawn(replica, &self.binary, config, &flags, log, threads)?;
         self.processes[replica.index()] = Some(process);
         self.tell_side(replica);
         Ok(())

@@ -173,10 +173,10 @@ fn performance(sweep: &Sweep) -> Markup {
     let stages = Section {
         id: "stages",
         title: "Time by stage",
-        note: "Microseconds that a replica spent for each executed transaction, by the clock, inside \
-               each stage's steps. They leave out time in queues, the network and the store's \
-               threads, and grow when a step waits for a core, so they do not add up to latency or \
-               to CPU time.",
+        note: "Microseconds of CPU that a replica spent for each executed transaction: decoding \
+               clients' requests (ingress), checking peers' messages, in each stage, and writing \
+               the store. The rest of its CPU time is QUIC, the kernel and the store's background \
+               work. Waiting is left out, so this is no breakdown of latency.",
         charts: plots::stages(sweep),
         table: Some(tables::costs(sweep)),
     };

@@ -1,8 +1,8 @@
 //! The load generator.
 //!
 //! At a fixed [`Rate`] the loop is open: transaction i is due at i / rate, what is due leaves every
-//! 1 to 2 ms in one frame, and latency runs from the due time, so a stall anywhere, even in the
-//! generator, shows in it. At [`Rate::Max`] the loop is closed: about 300 ms of work is kept
+//! few milliseconds in one frame, and latency runs from the due time, so a stall anywhere, even in the
+//! generator, shows in it. At [`Rate::Max`] the loop is closed: about 400 ms of work is kept
 //! outstanding, and latency runs from the actual send. [`Report`] defines each figure.
 
 mod merge;
@@ -14,7 +14,7 @@ mod report;
 use std::pin::pin;
 use std::time::Duration;
 
-use flashorder_types::{Committee, Limits, Transaction};
+use flashorder_types::{Committee, Limits};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until};
 
 pub use payloads::Payloads;
@@ -25,8 +25,6 @@ use self::pace::Pace;
 use self::report::Meter;
 use crate::{Error, Link, Pipeline, expires_in};
 
-/// The timer rounds this up to between 1 and 2 ms.
-const SEND_PAUSE: Duration = Duration::from_millis(1);
 const SAMPLE_EVERY: Duration = Duration::from_millis(100);
 /// The most generated between two looks at the receipts.
 const MAX_BATCH: u64 = 16_384;
@@ -46,8 +44,8 @@ pub struct Options {
     pub lifetime: Option<Duration>,
     /// How long to wait for stragglers after sending. The default is 5 s.
     pub drain: Duration,
-    /// The most outstanding at [`Rate::Max`]. The default is 32,768, half of the number
-    /// at which replicas say "busy" by default.
+    /// The most outstanding at [`Rate::Max`]. The default is 131,072, somewhat less than replicas
+    /// take from one client by default.
     pub max_outstanding: usize,
     /// Conditions to inject on the link to each replica. The default is none.
     pub links: Vec<Link>,
@@ -63,7 +61,7 @@ impl Options {
             duration,
             lifetime: None,
             drain: Duration::from_secs(5),
-            max_outstanding: 32_768,
+            max_outstanding: 131_072,
             links: Vec::new(),
             start: None,
         }
@@ -144,15 +142,12 @@ pub async fn run(
                 sent_until = now.min(duration);
                 let first = meter.submitted;
                 let due = pace.due(sent_until, first, pipeline.unsettled());
-                let batch = payloads.take(due.min(MAX_BATCH) as usize);
+                let batch = payloads.take(due.min(MAX_BATCH) as usize, expires_in(lifetime));
                 meter.submit(now, batch.len() as u64);
-                let expires_at = expires_in(lifetime);
-                let batch = batch.zip(first..).map(|(payload, index)| {
-                    (Transaction::new(payload, expires_at), pace.start_of(index, now))
-                });
+                let batch = batch.into_iter().zip((first..).map(|it| pace.start_of(it, now)));
                 pipeline.submit(batch, |sent, fate| meter.settle(now, sent, fate));
                 draining = now >= duration;
-                timer.as_mut().reset(Instant::now() + if draining { drain } else { SEND_PAUSE });
+                timer.as_mut().reset(Instant::now() + if draining { drain } else { pace.pause() });
             }
         }
     }

@@ -5,11 +5,13 @@ use std::time::Duration;
 use super::Rate;
 
 const NANOS: u128 = 1_000_000_000;
+const RATE_PER_PAUSED_MS: u64 = 5_000;
+const LONGEST_PAUSE_MS: u64 = 10;
 const MIN_WINDOW: f64 = 512.0;
 const FIRST_WINDOW: f64 = 2_048.0;
 /// The closed loop keeps this much work outstanding, or twice the fastest confirmation if that is
 /// more, so that distant replicas are saturated too.
-const QUEUE: Duration = Duration::from_millis(300);
+const QUEUE: Duration = Duration::from_millis(400);
 /// A whole window takes this long to send. Sent at once, it would cross the stages as one lump and
 /// leave all but one of them idle.
 const SPREAD: Duration = Duration::from_millis(100);
@@ -35,6 +37,13 @@ impl Pace {
             Rate::PerSecond(rate) => (time.as_nanos() * u128::from(rate)).div_ceil(NANOS) as u64,
             Rate::Max => 0,
         }
+    }
+
+    /// The time from one frame to the next. Each frame wakes every replica, so the busier they are,
+    /// the more is sent at once. The wait counts in the open loop's latency.
+    pub(super) fn pause(&self) -> Duration {
+        let rate = if let Rate::PerSecond(rate) = self.rate { rate } else { u64::MAX };
+        Duration::from_millis((rate / RATE_PER_PAUSED_MS).clamp(1, LONGEST_PAUSE_MS))
     }
 
     /// How many more to send at `now`.
@@ -79,7 +88,7 @@ mod tests {
 
     #[test]
     fn the_closed_loop_saturates_near_and_far_committees_with_a_short_queue() {
-        for (capacity, base, latency) in [(1e5, 0.05, 0.3), (3e3, 0.05, 0.3), (2e4, 0.6, 1.2)] {
+        for (capacity, base, latency) in [(1e5, 0.05, 0.4), (3e3, 0.05, 0.4), (2e4, 0.6, 1.2)] {
             let mut pace = Pace::new(Rate::Max, 49_152);
             for _ in 0..30 {
                 pace.adapt((pace.window / base).min(capacity), Duration::from_secs_f64(base));

@@ -2,9 +2,8 @@
 
 use std::fmt;
 
-use bytes::Bytes;
 use flashorder_execution::smallbank::Workload;
-use flashorder_types::Component;
+use flashorder_types::{Component, Transaction};
 
 use crate::Error;
 
@@ -57,17 +56,16 @@ impl Payloads {
         workload.map(Self::smallbank).map_err(|error| Error::Usage(error.to_string()))
     }
 
-    /// Up to `count` payloads, which share one allocation.
-    pub(super) fn take(&mut self, count: usize) -> impl ExactSizeIterator<Item = Bytes> + use<> {
-        let mut buffer = Vec::with_capacity(count * DEFAULT_SIZE);
-        let mut ranges = Vec::with_capacity(count);
-        while ranges.len() < count && buffer.len() < MAX_BATCH_BYTES {
-            let start = buffer.len();
-            (self.0)(&mut buffer);
-            ranges.push(start..buffer.len());
+    /// Up to `count` transactions that expire at `expires_at`.
+    pub(super) fn take(&mut self, count: usize, expires_at: u64) -> Vec<Transaction> {
+        let (mut taken, mut payload, mut bytes) = (Vec::with_capacity(count), Vec::new(), 0);
+        while taken.len() < count && bytes < MAX_BATCH_BYTES {
+            payload.clear();
+            (self.0)(&mut payload);
+            bytes += payload.len();
+            taken.push(Transaction::copied(&payload, expires_at));
         }
-        let buffer = Bytes::from(buffer);
-        ranges.into_iter().map(move |range| buffer.slice(range))
+        taken
     }
 }
 

@@ -9,11 +9,13 @@ use flashorder_types::client::{Executed, Receipt, Verdict};
 use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{Checkpoint, Message};
-use flashorder_types::pipeline::{Inquiry, Ordered, Reached, Remarks, Saved, Watch, Whereabouts};
-use flashorder_types::{ClientId, Height, Page, Timestamp, Tuning, earliest};
+use flashorder_types::pipeline::{
+    Answers, Inquiry, Ordered, Reached, Remarks, Saved, Whereabouts, lapsed,
+};
+use flashorder_types::{ClientId, Height, Page, Timestamp, earliest};
 
 use crate::{Application, ApplicationError};
-use receipts::Receipts;
+use receipts::Outcomes;
 
 /// The least time between two blocks that are made only to move block time on.
 const TICK: Duration = Duration::from_millis(100);
@@ -23,8 +25,8 @@ const TICK: Duration = Duration::from_millis(100);
 pub enum Input {
     /// What the next block released.
     Ordered(Ordered),
-    /// A client wants receipts for these transactions.
-    Watch(Watch),
+    /// What ordering found for submissions that came after their transactions were decided.
+    Answers(Answers),
     /// Someone asks what has become of one transaction.
     Inquiry(Inquiry),
     /// A client asks how far execution has come.
@@ -70,20 +72,23 @@ pub struct Executor {
     /// The length of the log when the state digest was last taken, which is only on request.
     digested: Option<u64>,
     time: Timestamp,
-    receipts: Receipts,
+    outcomes: Outcomes,
+    /// When the first submission that waits for its receipt expires.
+    next_expiry: Option<Timestamp>,
     ordering_deadline: Option<Timestamp>,
     wake_at: Option<Timestamp>,
 }
 
 impl Executor {
     /// An executor before the first block.
-    pub fn new(application: Box<dyn Application>, tuning: &Tuning) -> Self {
+    pub fn new(application: Box<dyn Application>) -> Self {
         Self {
             application,
             executed: Executed::default(),
             digested: None,
             time: Timestamp(0),
-            receipts: Receipts::new(tuning.max_in_flight.saturating_mul(4)),
+            outcomes: Outcomes::default(),
+            next_expiry: None,
             ordering_deadline: None,
             wake_at: None,
         }
@@ -103,7 +108,7 @@ impl Executor {
 
     /// Remembers the outcomes in the next of the pages that the snapshot counts on.
     pub fn recall(&mut self, page: &Page) {
-        self.receipts.executed(page);
+        self.outcomes.add(page);
     }
 
     /// How far it has come, with the digests of its log and state.
@@ -134,12 +139,12 @@ impl Executor {
                     transactions,
                 };
                 (executed.entries, executed.log_digest) = (page.end_seq(), page.digest());
-                self.receipts.executed(&page);
+                self.outcomes.add(&page);
                 log.push(page);
             }
             executed.windows += 1;
         }
-        self.receipts.expire(time);
+        self.outcomes.expire(time);
         (log, checkpoint.then(|| self.reach(saved)))
     }
 
@@ -159,15 +164,22 @@ impl Executor {
         let saved = ordering.map(|ordering| {
             let state = self.application.save();
             let execution = (&self.executed, time, self.ordering_deadline, Raw(&state));
-            let remembered_from = self.receipts.oldest_remembered().unwrap_or(entries);
+            let remembered_from = self.outcomes.oldest_remembered().unwrap_or(entries);
             Saved { ordering, execution: codec::encode(&execution), remembered_from }
         });
         Reached { checkpoint, saved }
     }
 
+    fn answer(&mut self, answers: Answers, effects: &mut Effects<Output>) {
+        self.next_expiry = answers.next_expiry;
+        for (client, receipts) in self.outcomes.receipts(&answers.items) {
+            effects.emit(Output::Receipts(client, receipts));
+        }
+    }
+
     /// Expiry goes by block time, which stands still in an idle cluster unless someone asks.
     fn ask_for_block(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        let due = earliest([self.ordering_deadline, self.receipts.next_expiry()]);
+        let due = earliest([self.ordering_deadline, self.next_expiry]);
         let due = due.map(|due| if due > now { due } else { now + TICK });
         if due != self.wake_at {
             self.wake_at = due;
@@ -186,6 +198,7 @@ impl Machine for Executor {
                 let windows = ordered.windows.iter().map(Vec::len).collect();
                 let (cut_cycle, remarks) =
                     (ordered.cut_cycle, std::mem::take(&mut ordered.remarks));
+                let answers = std::mem::take(&mut ordered.answers);
                 let (pages, reached) = self.execute(ordered);
                 effects.emit(Output::Advanced(Advance {
                     windows,
@@ -197,17 +210,19 @@ impl Machine for Executor {
                     effects.put(page.key(), &Message::Page(page.into()));
                 }
                 effects.emit(Output::Executed(self.executed.height, reached));
+                self.answer(answers, effects);
                 self.ask_for_block(now, effects);
             }
-            Input::Watch(watch) => {
-                self.receipts.watch(watch, self.time);
+            Input::Answers(answers) => {
+                self.answer(answers, effects);
                 // A wish that is overdue already must not be put off by each new submission.
                 if self.wake_at.is_none_or(|asked| asked > now + TICK) {
                     self.ask_for_block(now, effects);
                 }
             }
-            Input::Inquiry(Inquiry { item, seen }) => {
-                let found = match self.receipts.verdict(&item, self.time) {
+            Input::Inquiry(Inquiry { item, seq, seen }) => {
+                let committed = seq.and_then(|seq| self.outcomes.verdict(seq));
+                let found = match committed.or_else(|| lapsed(item.id, self.time)) {
                     Some(committed @ Verdict::Committed { .. }) => Whereabouts::Decided(committed),
                     Some(Verdict::Refused(_)) => Whereabouts::Forgotten,
                     _ if !seen => Whereabouts::Unknown,
@@ -216,9 +231,6 @@ impl Machine for Executor {
                 effects.emit(Output::Found(item.ticket, found));
             }
             Input::Status(client) => effects.emit(Output::Status(client, self.executed())),
-        }
-        for (client, receipts) in self.receipts.take_ready() {
-            effects.emit(Output::Receipts(client, receipts));
         }
     }
 

@@ -9,13 +9,14 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::time::Duration;
 
+use bytes::Bytes;
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{
     Certificate, CertifiedBlock, Equivocation, Message, Part, PartKind, Run, SignedHeader, Stored,
     Verified,
 };
 use flashorder_types::pipeline::SubDag;
-use flashorder_types::storage::{Disk, DiskError};
+use flashorder_types::storage::{Disk, DiskError, Write};
 use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning, earliest};
 
 use crate::{Frontier, Source};
@@ -28,8 +29,8 @@ const MAX_UNEXECUTED: u64 = 16;
 /// What the depot is told.
 #[derive(Debug)]
 pub enum Input {
-    /// A part, and the peer that sent it.
-    Received(ReplicaId, Verified<Part>),
+    /// A part, with the peer that sent it and the frame that it came in, which is what is stored.
+    Received(ReplicaId, Verified<Part>, Bytes),
     /// A part that this replica made and has stored.
     Sealed(Verified<Part>),
     /// Answer [`Output::Stored`] once this header's parts are stored.
@@ -110,6 +111,7 @@ impl Depot {
         &mut self,
         from: ReplicaId,
         part: Verified<Part>,
+        frame: Bytes,
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
@@ -119,8 +121,7 @@ impl Depot {
             let messages = [rival, &part].map(|part| Message::Part(part.share()));
             effects.emit(Output::Equivocation(Equivocation { culprit: part.author, messages }));
         }
-        shelf.review(now, effects);
-        let over_quota = shelf.unexpired() >= self.quota && part.kind() == PartKind::Batch;
+        let over_quota = part.kind() == PartKind::Batch && shelf.unexpired(now) >= self.quota;
         match shelf.place_for(&part) {
             Place::Unwanted => return,
             Place::Free if from != part.author => return,
@@ -134,7 +135,7 @@ impl Depot {
                 }
             }
         }
-        effects.put(part.key(), &Message::Part(part.share()));
+        effects.writes.push(Write::Put(part.key(), frame));
         self.shelve(part, now, effects);
     }
 
@@ -195,7 +196,7 @@ impl Machine for Depot {
 
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
-            Input::Received(from, part) => self.on_received(from, part, now, effects),
+            Input::Received(from, part, frame) => self.on_received(from, part, frame, now, effects),
             Input::Sealed(part) => self.shelve(part, now, effects),
             Input::Check(signed) => {
                 let shelf = &mut self.shelves[signed.header.author.index()];

@@ -4,6 +4,7 @@
 //! it. Only a certificate that names another can displace it.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{Excluded, Unbounded};
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
@@ -117,9 +118,9 @@ impl Shelf {
         self.part(PartKind::Segment, part.index).into_iter().chain(&self.displaced).find(rivals)
     }
 
-    /// How many bodies this author has batched that had not expired at the last review.
-    pub(super) fn unexpired(&self) -> usize {
-        self.batched.values().sum()
+    /// How many bodies this author has batched that have not expired.
+    pub(super) fn unexpired(&self, now: Timestamp) -> usize {
+        self.batched.range((Excluded(now), Unbounded)).map(|(_, count)| count).sum()
     }
 
     pub(super) fn put(&mut self, part: Verified<Part>) {

@@ -10,6 +10,7 @@
 //! So a certificate proves that its parts are available, and that its author has one log.
 
 mod dag;
+mod pace;
 mod proposer;
 mod sync;
 

@@ -1,7 +1,6 @@
 //! This replica's own chain of headers: when to propose, and collecting the votes.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
@@ -13,6 +12,7 @@ use flashorder_types::{Backoff, Digest, ReplicaId, Round, Signer, Timestamp, Tun
 
 use super::Output;
 use super::dag::Dag;
+use super::pace::Pace;
 
 /// The most parts of one kind in a header of ours. Well inside the window, so that a backlog does
 /// not have to wait for each header to be executed before the next gets votes.
@@ -37,13 +37,12 @@ impl Ballot {
 #[derive(Debug)]
 pub(super) struct Proposer {
     signer: Signer,
-    interval: Duration,
+    pace: Pace,
     /// Our sealed parts that no certificate names yet, as index and digest.
     parts: [VecDeque<(u64, Digest)>; 2],
     /// Our header, until it is certified.
     ballot: Option<Ballot>,
     reminders: Backoff,
-    not_before: Timestamp,
     flushing: bool,
     payload_expected: bool,
     /// The latest round that anyone is known to have entered.
@@ -73,11 +72,10 @@ impl Proposer {
             .inspect(|signed| effects.emit(Output::Check(signed.clone())))
             .map(|signed| Ballot::open(signed, effects));
         let mut proposer = Self {
-            interval: tuning.header_interval,
+            pace: Pace::new(tuning, signer.committee().size()),
             parts: Default::default(),
             ballot,
             reminders: Backoff::new(5 * tuning.fetch_delay, 3),
-            not_before: Timestamp(0),
             flushing: false,
             payload_expected: false,
             latest_round: dag.latest_round(),
@@ -96,6 +94,7 @@ impl Proposer {
     }
 
     pub(super) fn add(&mut self, part: &Verified<Part>) {
+        self.pace.batched(part.transactions().len());
         self.parts[part.kind() as usize].push_back((part.index, part.digest()));
     }
 
@@ -130,10 +129,15 @@ impl Proposer {
             return None;
         }
         let has_payload = self.payload_expected || self.parts.iter().any(|parts| !parts.is_empty());
-        if has_payload || self.must_skip(dag) || self.latest_round >= round {
-            return Some(self.not_before);
+        // Parts that our last header had no room for must not wait out a long round each time.
+        let is_behind = self.parts.iter().any(|parts| parts.len() >= MAX_SPAN);
+        if is_behind || self.must_skip(dag) || self.latest_round >= round {
+            return Some(self.pace.follow_at());
         }
-        self.wake_at.map(|time| time.max(self.not_before))
+        if has_payload {
+            return Some(self.pace.lead_at());
+        }
+        self.wake_at.map(|time| time.max(self.pace.lead_at()))
     }
 
     /// Whether our certified chains have yet to reach the index at which our parts now begin.
@@ -149,7 +153,7 @@ impl Proposer {
         if self.due(dag).is_some_and(|due| due <= now) {
             self.flushing = true;
             self.payload_expected = false;
-            self.not_before = now + self.interval;
+            self.pace.begin(now);
             self.wake_at.take_if(|time| *time <= now);
             effects.emit(Output::Flush);
         }

@@ -69,8 +69,10 @@ pub enum Output {
     Pending,
     /// Everything that came before the flush has been passed on.
     Flushed,
-    /// Submissions that were taken.
-    Accepted(Watch),
+    /// This many of a client's submissions were taken, the first with this ticket.
+    Accepted(ClientId, u64, usize),
+    /// The submissions that were taken, which are owed receipts.
+    Watch(Vec<Watch>),
     /// The question, with what the worker knows.
     Inquiry(Inquiry),
     /// Submissions that were not.
@@ -97,11 +99,15 @@ pub struct Worker {
     down: Vec<bool>,
     /// Batches that are yet to be looked at, and when each is due.
     relayed: VecDeque<(Timestamp, Verified<Part>, Body)>,
+    /// Passed on with each seal, which spares ordering's thread a wake-up for each request.
+    watches: Vec<Watch>,
     sightings: Observations,
     fresh: Vec<Transaction>,
     fresh_bytes: usize,
     /// When something was first left unsealed.
     opened: Option<Timestamp>,
+    /// The longest that something recently stayed unsealed. Other replicas' batches wait as long.
+    sealing: Duration,
     /// By when each is next looked at, and its number in the inbox table.
     chunks: BTreeMap<(Timestamp, u64), Chunk>,
     next_chunk: u64,
@@ -119,6 +125,7 @@ impl Worker {
         let mut refused = Vec::new();
         let has_memory = self.ledger.len() < self.tuning.max_remembered;
         let mut allowance = self.admission.allowance(client);
+        self.ledger.prefetch(submissions.iter().map(|it| it.transaction.id()));
         for Submission { ticket, transaction } in submissions {
             let id = transaction.id();
             let refusal = self.refusal(&transaction, has_memory && allowance.has_room(), now);
@@ -133,14 +140,24 @@ impl Worker {
                 None => self.on_client_body(transaction, now, effects),
             }
             allowance.spend(bytes);
-            items.push(Watched { ticket, id, seq: None });
+            items.push(Watched { ticket, id });
         }
         self.admission.charge(client, allowance);
-        if !items.is_empty() {
-            effects.emit(Output::Accepted(Watch { client, items }));
+        if let Some(first) = items.first() {
+            effects.emit(Output::Accepted(client, first.ticket, items.len()));
+            self.watches.push(Watch { client, items });
+            if self.opened.is_none() {
+                self.pass_watches(effects);
+            }
         }
         if !refused.is_empty() {
             effects.emit(Output::Refused(client, refused));
+        }
+    }
+
+    fn pass_watches(&mut self, effects: &mut Effects<Output>) {
+        if !self.watches.is_empty() {
+            effects.emit(Output::Watch(mem::take(&mut self.watches)));
         }
     }
 
@@ -185,6 +202,7 @@ impl Worker {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
+        self.ledger.prefetch(batch.transactions().iter().map(Transaction::id));
         for body in batch.transactions() {
             if body.is_expired(now) {
                 continue;
@@ -246,6 +264,8 @@ impl Worker {
 
     fn seal(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         let since = self.opened.take().unwrap_or(now);
+        self.sealing = now.since(since).max(self.sealing * 3 / 4);
+        self.pass_watches(effects);
         if !self.fresh.is_empty() {
             let bodies = mem::take(&mut self.fresh);
             self.fresh_bytes = 0;
@@ -277,8 +297,8 @@ impl Worker {
                 let patience = match self.ledger.get(&body.id()).copied() {
                     None | Some(Body::Covered) => return false,
                     Some(Body::Ours) => return true,
-                    Some(Body::Batched) => certifying,
-                    Some(Body::Unbatched) => Duration::ZERO,
+                    Some(Body::Batched) => 2 * self.sealing + certifying,
+                    Some(Body::Unbatched) => 2 * self.sealing,
                 };
                 // Each step doubles the replicas that try, so even a large committee needs few.
                 let turn = self.distance(body.id()).checked_ilog2();
@@ -313,9 +333,8 @@ impl Machine for Worker {
         match input {
             Input::Submit(client, submissions) => self.on_submit(client, submissions, now, effects),
             Input::Inquire(ticket, id) => {
-                let (item, seen) =
-                    (Watched { ticket, id, seq: None }, self.ledger.get(&id).is_some());
-                effects.emit(Output::Inquiry(Inquiry { item, seen }));
+                let (item, seen) = (Watched { ticket, id }, self.ledger.get(&id).is_some());
+                effects.emit(Output::Inquiry(Inquiry { item, seq: None, seen }));
             }
             Input::Batch(batch) => self.relay(batch, Body::Batched, now),
             Input::Certified(batch) => {

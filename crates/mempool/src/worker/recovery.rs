@@ -1,6 +1,7 @@
 //! Starting a worker from the store.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{Observations, PartKind};
@@ -29,10 +30,12 @@ impl Worker {
             observing,
             ledger: Ledger::default(),
             relayed: VecDeque::new(),
+            watches: Vec::new(),
             sightings: Observations::default(),
             fresh: Vec::new(),
             fresh_bytes: 0,
             opened: None,
+            sealing: Duration::ZERO,
             chunks: BTreeMap::new(),
             next_chunk: 0,
         })

@@ -73,12 +73,15 @@ impl Actor for StageActor {
     ) -> Result<(), ActorProcessingErr> {
         let now = state.router.clock.now();
         let (woken, started) = (input.is_none(), Instant::now());
-        let effects = match input {
-            Some(input) => state.stage.handle(input, now),
-            None => state.stage.wake(now),
-        };
-        state.router.apply(effects, &credit)?;
-        state.router.metrics.stage(state.id).stepped(!woken, started.elapsed());
+        let metrics = state.router.metrics.stage(state.id);
+        metrics.cpu.measure(|| {
+            let effects = match input {
+                Some(input) => state.stage.handle(input, now),
+                None => state.stage.wake(now),
+            };
+            state.router.apply(effects, &credit)
+        })?;
+        metrics.stepped(!woken, started.elapsed());
 
         // Most inputs only put a deadline off. Waking early is cheaper than resetting the timer.
         let wanted = state.stage.deadline();

@@ -54,7 +54,8 @@ impl State {
         let sync = self.unsynced && self.steps.iter().any(|(durable, _)| !durable.is_empty());
         if sync || !self.writes.is_empty() {
             let started = Instant::now();
-            self.disk.commit(mem::take(&mut self.writes), sync)?;
+            let writes = mem::take(&mut self.writes);
+            self.router.metrics.store.measure(|| self.disk.commit(writes, sync))?;
             self.router.metrics.committed(self.bytes, started.elapsed());
         }
         (self.unsynced, self.bytes, self.commit_queued) = (self.unsynced && !sync, 0, false);

@@ -121,7 +121,7 @@ fn one_wrong_signature_anywhere_in_any_message_gets_it_refused() {
             if signatures.iter().any(|signature| signature.0.as_flattened() == window) {
                 let mut forged = frame.to_vec();
                 forged[place + 40] ^= 1;
-                let outcome = receive(&five.committee, ReplicaId(4), &forged);
+                let outcome = receive(&five.committee, ReplicaId(4), &forged.clone().into());
                 assert!(matches!(outcome, Err(Rejected::Invalid(_))), "{name}, byte {place}");
                 checked += 1;
             }

@@ -144,7 +144,7 @@ impl Net {
 
     /// Hands `to` a frame, and says whether it passed verification.
     pub(crate) fn inject(&mut self, from: usize, to: usize, frame: &[u8]) -> bool {
-        let route = receive(&self.five.committee, ReplicaId(from as u16), frame);
+        let route = receive(&self.five.committee, ReplicaId(from as u16), &frame.to_vec().into());
         route.map(|route| self.queue.push_back((to, route))).is_ok()
     }
 

@@ -18,8 +18,7 @@ use crate::net::{ALL, Net, message};
 /// A new transaction that `home` is meant to batch.
 fn homed_at(net: &mut Net, home: u16) -> Transaction {
     let next = net.transaction();
-    let mut variants =
-        (0..).map(|it| Transaction::new(next.payload().clone(), next.expires_at() - it));
+    let mut variants = (0..).map(|it| Transaction::copied(next.payload(), next.expires_at() - it));
     let found = variants.find(|it| it.id().home(5) == ReplicaId(home)).unwrap();
     *net.made.last_mut().unwrap() = found.clone();
     found

@@ -58,7 +58,7 @@ impl Scheme for Forgiving {
 pub(crate) fn peer_frame(bytes: &[u8]) -> bool {
     thread_local!(static FIVE: Five = Five::new(pinned_rules()));
     decode::<Message>(bytes);
-    FIVE.with(|five| receive(&five.committee, ReplicaId(4), bytes).is_ok())
+    FIVE.with(|five| receive(&five.committee, ReplicaId(4), &bytes.to_vec().into()).is_ok())
 }
 
 /// The cluster that [`peer_session`] begins with.

@@ -1,30 +1,18 @@
 //! The committed evidence about transactions that have been neither released nor dropped.
 
+mod ids;
 mod saved;
+mod slots;
 
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use flashorder_types::messages::{Content, Observations, Part};
-use flashorder_types::{
-    Committee, ExpiringMap, GRACE, Height, ReplicaId, Rules, Timestamp, Transaction, TxId,
-};
-use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
+use flashorder_types::messages::{Observations, Part, Verified};
+use flashorder_types::pipeline::{Answers, Watch};
+use flashorder_types::{Committee, Height, ReplicaId, Rules, Timestamp, Transaction, TxId};
 
+use ids::{Ids, Interned};
 pub(crate) use saved::SavedPending;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Slot {
-    id: TxId,
-    /// A bit for each author whose log holds it.
-    logs: u128,
-    body: Option<Transaction>,
-    /// The slot that came next in the last log to hold this one. Logs are nearly alike, so this
-    /// guess spares most look-ups. It is checked before use, and affects no result.
-    #[serde(skip)]
-    next: u32,
-}
+use slots::Slots;
 
 /// The evidence that an [`OrderingActor`](crate::OrderingActor) decides on.
 ///
@@ -35,15 +23,12 @@ pub struct Pending {
     committee: Arc<Committee>,
     height: Height,
     time: Timestamp,
-    slots: Vec<Option<Slot>>,
-    /// The free slots, lowest last.
-    free: Vec<u32>,
+    slots: Slots,
     logs: Vec<Vec<u32>>,
     times: Vec<Vec<Timestamp>>,
     bodies: Vec<u32>,
-    numbers: HashMap<TxId, u32>,
-    /// The log position of each released id, until it has expired: this makes release exactly-once.
-    released: ExpiringMap<u64>,
+    ids: Ids,
+    next_expiry: Option<Timestamp>,
 }
 
 impl Pending {
@@ -84,143 +69,155 @@ impl Pending {
 
     /// The id in `slot`, unless it is free.
     pub fn id(&self, slot: u32) -> Option<TxId> {
-        self.get(slot).map(|slot| slot.id)
+        self.slots.is_live(slot).then(|| self.slots.ids[slot as usize])
     }
 
     /// The body in `slot`, if it is committed. Only such a slot can be released.
     pub fn body(&self, slot: u32) -> Option<&Transaction> {
-        self.get(slot)?.body.as_ref()
+        self.slots.bodies.get(slot as usize)?.as_ref()
     }
 
     /// For each slot, whether its body is committed and n − f logs hold it.
     pub fn ready(&self) -> Vec<bool> {
-        let quorum = self.committee.quorum() as u32;
-        let ready = |slot: &Slot| slot.body.is_some() && slot.logs.count_ones() >= quorum;
-        self.slots.iter().map(|slot| slot.as_ref().is_some_and(ready)).collect()
-    }
-
-    fn get(&self, slot: u32) -> Option<&Slot> {
-        self.slots.get(slot as usize)?.as_ref()
+        let (mut ready, quorum) = (vec![false; self.slots.len()], self.committee.quorum() as u32);
+        for slot in self.bodies.iter().map(|&slot| slot as usize) {
+            ready[slot] = self.slots.logs[slot].count_ones() >= quorum;
+        }
+        ready
     }
 
     pub(crate) fn new(committee: Arc<Committee>) -> Self {
         Self {
             height: Height(0),
             time: Timestamp(0),
-            slots: Vec::new(),
-            free: Vec::new(),
+            slots: Slots::default(),
             logs: vec![Vec::new(); committee.size()],
             times: vec![Vec::new(); committee.size()],
             bodies: Vec::new(),
-            numbers: HashMap::default(),
-            released: ExpiringMap::default(),
+            ids: Ids::new(),
+            next_expiry: None,
             committee,
         }
     }
 
     /// Where `id` is in the log, if it has been released and is still remembered.
     pub(crate) fn seq(&self, id: &TxId) -> Option<u64> {
-        self.released.get(id).copied()
+        self.ids.seq(id)
     }
 
-    /// When the first of the pending transactions expires.
+    pub(crate) fn make_room(&mut self, waiters: usize) {
+        self.ids.make_room(waiters);
+    }
+
+    pub(crate) fn watch(&mut self, Watch { client, items }: &Watch) {
+        self.ids.prefetch(items.iter().map(|item| item.id));
+        items.iter().for_each(|item| self.ids.watch(*client, item.ticket, item.id, self.time));
+    }
+
+    pub(crate) fn take_answers(&mut self) -> Answers {
+        self.ids.take_answers()
+    }
+
+    /// When the first of the pending transactions expires, as of the last [`compact`](Self::compact).
     pub(crate) fn next_expiry(&self) -> Option<Timestamp> {
-        self.slots.iter().flatten().map(|slot| slot.id.expiry()).min()
+        self.next_expiry
     }
 
     /// Moves to a new block and drops what has expired by its time. Says whether anything had.
     pub(crate) fn advance(&mut self, height: Height, time: Timestamp) -> bool {
         (self.height, self.time) = (height, time);
-        let mut dropped = false;
-        for slot in &mut self.slots {
-            if let Some(expired) = slot.take_if(|slot| slot.id.expiry() <= time) {
-                self.numbers.remove(&expired.id);
-                dropped = true;
-            }
-        }
-        self.released.expire(time.before(GRACE));
+        let dropped = self.next_expiry.is_some_and(|expiry| expiry <= time);
         if dropped {
+            self.drop_slots(|slots, slot| slots.ids[slot].expiry() <= time);
             self.compact();
         }
+        self.ids.expire(time);
         dropped
     }
 
-    /// Adds a committed batch or segment.
-    pub(crate) fn add(&mut self, part: &Part) {
-        match &part.content {
-            Content::Batch(bodies) => bodies.iter().for_each(|body| self.add_body(body)),
-            Content::Segment(observations, _) => self.add_entries(part.author, observations),
+    /// Adds a block's batches and segments. [`compact`](Self::compact) must follow.
+    pub(crate) fn add(&mut self, parts: &[Verified<Part>]) {
+        // Logs first, so that slots are numbered in about the order in which every pass meets them.
+        for part in parts {
+            part.observations().inspect(|observations| self.add_entries(part.author, observations));
+        }
+        for bodies in parts.iter().map(|part| part.transactions()) {
+            self.ids.prefetch(bodies.iter().map(Transaction::id));
+            bodies.iter().for_each(|body| self.add_body(body));
         }
     }
 
     fn add_body(&mut self, body: &Transaction) {
-        if let Some(number) = self.intern(body.id())
-            && let Some(slot @ Slot { body: None, .. }) = &mut self.slots[number as usize]
+        if let Some(slot) = self.intern(body.id(), true)
+            && let held @ None = &mut self.slots.bodies[slot as usize]
         {
-            slot.body = Some(body.clone());
-            self.bodies.push(number);
+            *held = Some(body.clone());
+            self.bodies.push(slot);
         }
     }
 
     fn add_entries(&mut self, author: ReplicaId, observations: &Observations) {
         let (bit, mut last, mut guess) = (1 << author.0, None, 0);
-        for (id, time) in observations.iter() {
-            let guessed = self.id(guess) == Some(id);
-            let Some(number) = guessed.then_some(guess).or_else(|| self.intern(id)) else {
-                continue;
-            };
-            if let Some(last) = last.replace(number).filter(|_| !guessed) {
-                self.slots[last as usize].iter_mut().for_each(|last| last.next = number);
+        for (ids, time) in observations.runs() {
+            for id in ids {
+                let slot = if self.slots.is_live(guess) && self.slots.ids[guess as usize].0 == *id {
+                    guess
+                } else {
+                    let Some(slot) = self.intern(TxId(*id), false) else { continue };
+                    last.inspect(|&last| self.slots.next[last as usize] = slot);
+                    slot
+                };
+                (last, guess) = (Some(slot), self.slots.next[slot as usize]);
+                let logs = &mut self.slots.logs[slot as usize];
+                if *logs & bit == 0 {
+                    *logs |= bit;
+                    self.logs[author.index()].push(slot);
+                }
             }
-            let Some(slot) = &mut self.slots[number as usize] else { continue };
-            guess = slot.next;
-            if slot.logs & bit == 0 {
-                slot.logs |= bit;
-                self.logs[author.index()].push(number);
-                self.times[author.index()].push(time);
-            }
+            self.times[author.index()].resize(self.logs[author.index()].len(), time);
         }
     }
 
     /// The slot of `id`, made if need be, unless it has been released or has expired.
-    fn intern(&mut self, id: TxId) -> Option<u32> {
-        let place = match self.numbers.entry(id) {
-            Entry::Occupied(known) => return Some(*known.get()),
-            Entry::Vacant(place) => place,
-        };
-        if id.expiry() <= self.time || self.released.get(&id).is_some() {
+    fn intern(&mut self, id: TxId, has_body: bool) -> Option<u32> {
+        if id.expiry() <= self.time {
             return None;
         }
-        let number = self.free.pop().unwrap_or_else(|| {
-            self.slots.push(None);
-            self.slots.len() as u32 - 1
-        });
-        self.slots[number as usize] = Some(Slot { id, logs: 0, body: None, next: 0 });
-        Some(*place.insert(number))
+        let vacancy = self.slots.vacancy();
+        match self.ids.intern(id, has_body, vacancy) {
+            Interned::Released => None,
+            Interned::Held(slot) => Some(slot),
+            Interned::New(place) => {
+                self.slots.fill(vacancy, id, place);
+                Some(vacancy)
+            }
+        }
     }
 
     /// Frees a slot that has a body and returns the body. Unless it has expired, it is remembered
     /// as the log's entry at `seq`.
     pub(crate) fn release(&mut self, slot: u32, seq: u64) -> Option<Transaction> {
-        let body = self.slots.get_mut(slot as usize)?.take_if(|slot| slot.body.is_some())?.body?;
-        self.numbers.remove(&body.id());
-        if !body.is_expired(self.time) {
-            self.released.insert(body.id(), seq);
+        self.body(slot)?;
+        let (body, place) = (self.slots.clear(slot)?, self.slots.places[slot as usize]);
+        if body.is_expired(self.time) {
+            self.ids.unslot(body.id(), place);
+        } else {
+            self.ids.release(body.id(), place, seq);
         }
         Some(body)
     }
 
     /// Takes freed slots out of the logs, and cuts each log's unready entries down to the limit.
     pub(crate) fn compact(&mut self) {
-        self.drop_entries(|_, slots, slot| slots[slot as usize].is_none());
+        self.drop_entries(|_, slots, slot| !slots.live[slot]);
+        self.bodies.retain(|&slot| self.slots.live[slot as usize]);
         let limit = self.rules().limits.max_unready;
         if self.logs.iter().any(|log| log.len() > limit) {
             self.drop_unready_beyond(limit);
         }
-        self.bodies.retain(|&slot| self.slots[slot as usize].is_some());
-        while self.slots.pop_if(|slot| slot.is_none()).is_some() {}
-        let numbers = (0..self.slots.len() as u32).rev();
-        self.free = numbers.filter(|&slot| self.slots[slot as usize].is_none()).collect();
+        self.slots.trim();
+        self.next_expiry =
+            self.slots.iter().map(|slot| self.slots.ids[slot as usize].expiry()).min();
     }
 
     /// The newest go, so that what stays is still a prefix of the author's unready entries.
@@ -228,25 +225,28 @@ impl Pending {
         let ready = self.ready();
         let mut unready = vec![0; self.logs.len()];
         self.drop_entries(|author, slots, slot| {
-            unready[author] += usize::from(!ready[slot as usize]);
-            let excess = unready[author] > limit && !ready[slot as usize];
-            if let Some(slot) = slots[slot as usize].as_mut().filter(|_| excess) {
-                slot.logs &= !(1 << author);
-            }
+            unready[author] += usize::from(!ready[slot]);
+            let excess = unready[author] > limit && !ready[slot];
+            slots.logs[slot] &= !(u128::from(excess) << author);
             excess
         });
-        for slot in &mut self.slots {
-            if let Some(unknown) = slot.take_if(|slot| slot.logs == 0 && slot.body.is_none()) {
-                self.numbers.remove(&unknown.id);
+        self.drop_slots(|slots, slot| slots.logs[slot] == 0 && slots.bodies[slot].is_none());
+    }
+
+    fn drop_slots(&mut self, goes: impl Fn(&Slots, usize) -> bool) {
+        for slot in 0..self.slots.len() {
+            if self.slots.live[slot] && goes(&self.slots, slot) {
+                self.ids.unslot(self.slots.ids[slot], self.slots.places[slot]);
+                self.slots.clear(slot as u32);
             }
         }
     }
 
-    fn drop_entries(&mut self, mut goes: impl FnMut(usize, &mut [Option<Slot>], u32) -> bool) {
+    fn drop_entries(&mut self, mut goes: impl FnMut(usize, &mut Slots, usize) -> bool) {
         for (author, (log, times)) in self.logs.iter_mut().zip(&mut self.times).enumerate() {
             let mut kept = 0;
             for place in 0..log.len() {
-                if !goes(author, &mut self.slots, log[place]) {
+                if !goes(author, &mut self.slots, log[place] as usize) {
                     (log[kept], times[kept]) = (log[place], times[place]);
                     kept += 1;
                 }

@@ -2,17 +2,24 @@
 
 use std::borrow::Cow;
 
-use flashorder_types::{GRACE, Height, Page, Timestamp};
+use flashorder_types::{GRACE, Height, Page, Timestamp, Transaction, TxId};
 use serde::{Deserialize, Serialize};
 
-use super::{Pending, Slot};
+use super::{Interned, Pending};
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Slot {
+    id: TxId,
+    logs: u128,
+    body: Option<Transaction>,
+}
 
 /// Free slots are kept, so that every transaction has the same slot after a restart.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SavedPending<'a> {
     height: Height,
     time: Timestamp,
-    slots: Cow<'a, [Option<Slot>]>,
+    slots: Vec<Option<Slot>>,
     logs: Cow<'a, [Vec<u32>]>,
     times: Cow<'a, [Vec<Timestamp>]>,
     bodies: Cow<'a, [u32]>,
@@ -39,7 +46,12 @@ impl SavedPending<'_> {
 impl Pending {
     pub(crate) fn save(&self) -> SavedPending<'_> {
         let Self { height, time, slots, logs, times, bodies, .. } = self;
-        let (slots, logs, times, bodies) = (slots.into(), logs.into(), times.into(), bodies.into());
+        let slot = |slot: usize| {
+            let (id, logs) = (slots.ids[slot], slots.logs[slot]);
+            slots.live[slot].then(|| Slot { id, logs, body: slots.bodies[slot].clone() })
+        };
+        let slots = (0..slots.len()).map(slot).collect();
+        let (logs, times, bodies) = (logs.into(), times.into(), bodies.into());
         SavedPending { height: *height, time: *time, slots, logs, times, bodies }
     }
 
@@ -50,10 +62,15 @@ impl Pending {
             return false;
         }
         (self.height, self.time) = (saved.height, saved.time);
-        (self.slots, self.bodies) = (saved.slots.into(), saved.bodies.into());
+        self.bodies = saved.bodies.into();
         (self.logs, self.times) = (saved.logs.into(), saved.times.into());
-        for (number, slot) in (0..).zip(&self.slots) {
-            self.numbers.extend(slot.iter().map(|slot| (slot.id, number)));
+        for (number, slot) in (0..).zip(saved.slots) {
+            let Some(Slot { id, logs, body }) = slot else { continue };
+            let Interned::New(place) = self.ids.intern(id, body.is_some(), number) else {
+                return false;
+            };
+            self.slots.fill(number, id, place);
+            (self.slots.logs[number as usize], self.slots.bodies[number as usize]) = (logs, body);
         }
         self.compact();
         true
@@ -63,7 +80,7 @@ impl Pending {
     pub(crate) fn recall(&mut self, page: &Page) {
         for (seq, transaction) in (page.first_seq..).zip(&page.transactions) {
             if transaction.id().expiry() + GRACE > self.time {
-                self.released.insert(transaction.id(), seq);
+                self.ids.release(transaction.id(), None, seq);
             }
         }
     }

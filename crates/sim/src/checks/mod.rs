@@ -45,7 +45,9 @@ impl Checks {
 
     pub(crate) fn on_input(&mut self, host: usize, input: &Input) -> Checked {
         match input {
-            Input::Sequencer(sequencer::Input::Watch(watch)) => self.clients.accepted(host, watch),
+            Input::Sequencer(sequencer::Input::Watch(watches)) => {
+                watches.iter().for_each(|watch| self.clients.accepted(host, watch))
+            }
             Input::Sequencer(sequencer::Input::Commit(sub_dag)) => {
                 let height = sub_dag.height;
                 if let Some(last) = self.ordered[host].replace(height) {

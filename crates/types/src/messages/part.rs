@@ -70,6 +70,14 @@ impl Observations {
         self.ids.iter().copied().map(TxId)
     }
 
+    /// The ids' bytes in runs that share a receive time, earliest first.
+    pub fn runs(&self) -> impl Iterator<Item = (&[[u8; 32]], Timestamp)> {
+        let mut rest = &self.ids[..];
+        self.times
+            .iter()
+            .map_while(move |&(count, time)| Some((rest.split_off(..count as usize)?, time)))
+    }
+
     /// The ids with their receive times, earliest first.
     pub fn iter(&self) -> impl Iterator<Item = (TxId, Timestamp)> + '_ {
         let times = self.times.iter();
@@ -169,10 +177,12 @@ impl Part {
     /// The latest expiry of anything in it.
     pub fn latest_expiry(&self) -> Timestamp {
         let latest = match &self.content {
-            Content::Batch(bodies) => bodies.iter().map(|body| body.id().expiry()).max(),
-            Content::Segment(observations, _) => observations.ids().map(|id| id.expiry()).max(),
+            Content::Batch(bodies) => bodies.iter().map(|it| it.id().expiry_second()).max(),
+            Content::Segment(observations, _) => {
+                observations.ids().map(|id| id.expiry_second()).max()
+            }
         };
-        latest.unwrap_or_default()
+        Timestamp::from_seconds(latest.unwrap_or(0))
     }
 }
 
