@@ -12,6 +12,8 @@
 //! This holds for any line, so the line affects speed and never a result. The statistic is taken
 //! over positions rather than ranks, which makes it blind to rows that are shifted against each
 //! other, and up to s rows may be reversed or random without widening the band.
+//!
+//! A "transaction" here may as well be a whole [run](crate::runs).
 
 use crate::{
     Kernel,
@@ -62,6 +64,11 @@ impl<'a> Evidence<'a> {
         self.holders.len()
     }
 
+    /// How many rows hold `tx`.
+    pub(crate) fn holders(&self, tx: u32) -> usize {
+        self.holders[tx as usize] as usize
+    }
+
     /// The fewest rows that hold any one transaction.
     pub(crate) fn fewest_holders(&self) -> usize {
         self.holders.iter().min().map_or(0, |&count| count as usize)
@@ -77,7 +84,7 @@ impl<'a> Evidence<'a> {
             }
         }
         let skip = self.rows.len().saturating_sub(faults).saturating_sub(1);
-        ranks::sort_by_small_key(&self.kernel.order_statistic(&ranks, |_| skip))
+        ranks::sort_by_small_key(&self.kernel.order_statistic(&ranks, |_| skip), self.len())
     }
 
     /// The band along `line`. `settled(support, dissent)` must stay true when support rises or
@@ -131,7 +138,7 @@ impl<'a> Evidence<'a> {
                 count
             })
             .collect();
-        let tolerated = |position: usize| tolerated[self.holders[line[position] as usize] as usize];
+        let tolerated = |position: usize| tolerated[self.holders(line[position])];
         let last = self.kernel.order_statistic(furthest, |a| tolerated(a).saturating_sub(1));
         let reach = last.iter().enumerate().map(|(a, last)| match tolerated(a) {
             0 => len as u32,

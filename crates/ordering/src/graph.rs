@@ -18,6 +18,20 @@ pub(crate) enum Side {
     Predecessors,
 }
 
+/// The places of the bits that are set, lowest first.
+pub(crate) fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let place = (bits != 0).then_some(bits.trailing_zeros() as usize);
+        bits &= bits.wrapping_sub(1);
+        place
+    })
+}
+
+/// The bits of `word` that stand for `node` and all later nodes.
+pub(crate) fn onwards(node: usize, word: usize) -> u64 {
+    u64::MAX.unbounded_shl(node.saturating_sub(word * WORD) as u32)
+}
+
 /// A set of nodes.
 #[derive(Clone)]
 pub(crate) struct Set {
@@ -52,6 +66,20 @@ impl Set {
     /// No earlier word has a member.
     pub(crate) fn first_word(&self) -> usize {
         self.span.start
+    }
+
+    /// The members, in order.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = usize> {
+        self.span.clone().flat_map(|word| ones(self.words[word]).map(move |bit| word * WORD + bit))
+    }
+
+    pub(crate) fn insert(&mut self, node: usize) {
+        let word = node / WORD;
+        self.words[word] |= 1 << (node % WORD);
+        self.span = match self.is_empty() {
+            true => word..word + 1,
+            false => self.span.start.min(word)..self.span.end.max(word + 1),
+        };
     }
 
     /// Removes `node`, and tells whether it was there.

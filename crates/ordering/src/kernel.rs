@@ -81,10 +81,17 @@ impl Kernel {
         values
     }
 
-    /// For each position b, how many a have `P[a][b] > tau`. Only pairs a < b < `reach[a]` need
-    /// counting: beyond them `P[a][b] > tau ≥ P[b][a]` must be known.
-    pub(crate) fn count_above(self, ranks: &Columns<u16>, reach: &[u32], tau: u16) -> Vec<u16> {
-        dispatch!(self.level, simd => count_above(simd, ranks, reach, tau))
+    /// For each position b, the sum of `sizes[a]` over the a with `P[a][b] > tau`. Only pairs
+    /// a < b < `reach[a]` need counting: beyond them `P[a][b] > tau ≥ P[b][a]` must be known.
+    pub(crate) fn count_above(
+        self,
+        ranks: &Columns<u16>,
+        reach: &[u32],
+        mut sizes: Vec<u16>,
+        tau: u16,
+    ) -> Vec<u16> {
+        sizes.resize(ranks.tiles() * u16::LANES, 0);
+        dispatch!(self.level, simd => count_above(simd, ranks, reach, &sizes, tau))
     }
 
     /// Adds `P[a][b]` to `sums.0` and `P[b][a]` to `sums.1`, for every a in `from` and every b in
@@ -96,7 +103,32 @@ impl Kernel {
         first_tile: usize,
         sums: (&mut [u32], &mut [u32]),
     ) {
-        dispatch!(self.level, simd => add_weights(simd, ranks, from, first_tile, sums));
+        self.add_weights_times(ranks, from, 1, first_tile, sums);
+    }
+
+    /// [`add_weights`](Self::add_weights), `times` over.
+    pub(crate) fn add_weights_times(
+        self,
+        ranks: &Columns<u16>,
+        from: Range<usize>,
+        times: u32,
+        first_tile: usize,
+        sums: (&mut [u32], &mut [u32]),
+    ) {
+        dispatch!(self.level, simd => add_weights(simd, ranks, from, times, first_tile, sums));
+    }
+
+    /// Compares `a` with up to 64 positions b. Returns the bits, from the first of `others`, where
+    /// `P[a][b]` exceeds `ratio.0 / ratio.1` times `P[b][a]`, and those where the reverse holds.
+    /// Either term times the number of rows must fit a lane. Bits past the end mean nothing.
+    pub(crate) fn outweigh(
+        self,
+        ranks: &Columns<u16>,
+        a: usize,
+        others: Range<usize>,
+        ratio: (u16, u16),
+    ) -> [u64; 2] {
+        dispatch!(self.level, simd => outweigh(simd, ranks, a, others, ratio))
     }
 
     /// Compares `a` with the 64 positions b from `64 · word`. Returns the bits where
@@ -168,9 +200,15 @@ fn select_in_place<S: Simd, R: Rank>(simd: S, columns: &Columns<R>, values: &mut
 }
 
 #[inline(always)]
-fn count_above<S: Simd>(simd: S, ranks: &Columns<u16>, reach: &[u32], tau: u16) -> Vec<u16> {
+fn count_above<S: Simd>(
+    simd: S,
+    ranks: &Columns<u16>,
+    reach: &[u32],
+    sizes: &[u16],
+    tau: u16,
+) -> Vec<u16> {
     const LANES: usize = u16::LANES;
-    let (zero, one) = (u16x32::splat(simd, 0), u16x32::splat(simd, 1));
+    let (zero, all) = (u16x32::splat(simd, 0), u16x32::splat(simd, u16::MAX));
     let tau = u16x32::splat(simd, tau);
     let lanes = u16x32::from_slice(simd, &std::array::from_fn::<_, LANES, _>(|lane| lane as u16));
     let mut from_earlier = vec![0u16; ranks.tiles() * LANES];
@@ -179,17 +217,19 @@ fn count_above<S: Simd>(simd: S, ranks: &Columns<u16>, reach: &[u32], tau: u16) 
     let mut settled_from = vec![0u16; ranks.tiles() + 1];
     for (a, &reach) in reach.iter().enumerate() {
         let end = (reach as usize).div_ceil(LANES);
-        settled_from[end] += 1;
+        settled_from[end] += sizes[a];
+        let own_size = u16x32::splat(simd, sizes[a]);
         // In a's own tile, only the later lanes count.
-        let mut unit = u16x32::splat(simd, (a % LANES) as u16).simd_lt(lanes).select(one, zero);
+        let mut later = u16x32::splat(simd, (a % LANES) as u16).simd_lt(lanes).select(all, zero);
         let mut from_later = zero;
         for tile in a / LANES..end {
             let (ahead, behind) = count(simd, ranks, a, tile);
             let sums = &mut from_earlier[tile * LANES..][..LANES];
-            (u16x32::from_slice(simd, sums) + tau.simd_lt(ahead).select(unit, zero))
+            (u16x32::from_slice(simd, sums) + tau.simd_lt(ahead).select(own_size & later, zero))
                 .store_slice(sums);
-            from_later += tau.simd_lt(behind).select(unit, zero);
-            unit = one;
+            let sizes = u16x32::from_slice(simd, &sizes[tile * LANES..][..LANES]);
+            from_later += tau.simd_lt(behind).select(sizes & later, zero);
+            later = all;
         }
         counts[a] = from_later.reduce_sum();
     }
@@ -208,6 +248,7 @@ fn add_weights<S: Simd>(
     simd: S,
     ranks: &Columns<u16>,
     from: Range<usize>,
+    times: u32,
     first_tile: usize,
     sums: (&mut [u32], &mut [u32]),
 ) {
@@ -223,11 +264,32 @@ fn add_weights<S: Simd>(
                 behind += counts.1;
             }
             for lane in 0..u16::LANES {
-                forward[lane] += u32::from(ahead.as_slice()[lane]);
-                backward[lane] += u32::from(behind.as_slice()[lane]);
+                forward[lane] += times * u32::from(ahead.as_slice()[lane]);
+                backward[lane] += times * u32::from(behind.as_slice()[lane]);
             }
         }
     }
+}
+
+#[inline(always)]
+fn outweigh<S: Simd>(
+    simd: S,
+    ranks: &Columns<u16>,
+    a: usize,
+    others: Range<usize>,
+    ratio: (u16, u16),
+) -> [u64; 2] {
+    let (numerator, denominator) = (u16x32::splat(simd, ratio.0), u16x32::splat(simd, ratio.1));
+    let mut bits = [0u128; 2];
+    let tiles = others.start / u16::LANES..others.end.div_ceil(u16::LANES);
+    for (shift, tile) in (0..).step_by(u16::LANES).zip(tiles) {
+        let (ahead, behind) = count(simd, ranks, a, tile);
+        let won = (behind * numerator).simd_lt(ahead * denominator).to_bitmask();
+        let lost = (ahead * numerator).simd_lt(behind * denominator).to_bitmask();
+        bits[0] |= u128::from(won) << shift;
+        bits[1] |= u128::from(lost) << shift;
+    }
+    bits.map(|bits| (bits >> (others.start % u16::LANES)) as u64)
 }
 
 #[inline(always)]

@@ -31,6 +31,7 @@ mod ranks;
 mod reference;
 mod registry;
 pub mod release;
+mod runs;
 mod strict;
 mod window;
 

@@ -119,10 +119,10 @@ pub(crate) fn holders(rows: &[Vec<u32>], len: usize) -> Vec<u32> {
     holders
 }
 
-/// The indices of `keys`, sorted by key and then index. Keys above `keys.len()` count as equal.
-pub(crate) fn sort_by_small_key<R: Rank>(keys: &[R]) -> Vec<u32> {
-    let bucket = |key: R| key.index().min(keys.len());
-    let mut next = vec![0u32; keys.len() + 1];
+/// The indices of `keys`, sorted by key and then index. Keys from `limit` up count as equal.
+pub(crate) fn sort_by_small_key<R: Rank>(keys: &[R], limit: usize) -> Vec<u32> {
+    let bucket = |key: R| key.index().min(limit);
+    let mut next = vec![0u32; limit + 1];
     keys.iter().for_each(|&key| next[bucket(key)] += 1);
     let mut total = 0;
     for slot in &mut next {

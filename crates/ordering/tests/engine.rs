@@ -31,7 +31,8 @@ fn check_random_case(seed: u64, m: usize) -> Order {
     let rng = &mut common::rng(seed);
     let n = *[1, 2, 3, 4, 5, 5, 5, 6, 9, 9, 21].choose(rng).unwrap();
     let delta = ["0", "1", "1", "1.5", "1.5", "1.5", "2", "5", "auto"].choose(rng).unwrap();
-    let lambda = ["0", "0.7", "1", "1.05", "1.2", "1.2", "1.2", "1.5", "4"].choose(rng).unwrap();
+    let lambda =
+        ["0", "0.7", "1", "1.05", "1.2", "1.2", "1.2", "1.5", "4", "1.0001"].choose(rng).unwrap();
     let mut params = params(n, delta, lambda);
     if rng.random_bool(0.2) {
         params = params.with_tau(rng.random_range(0..=n + 1));
@@ -87,6 +88,31 @@ fn kernels_equal_the_reference_on_every_shape_with_singleton_and_default_cluster
             assert_all_agree(300, rows, &params(n, delta, "1.2"), &format!("{shape:?}"));
         }
     }
+}
+
+#[test]
+fn kernels_equal_the_reference_on_rows_of_runs() {
+    let (mut by_runs, mut several, mut large) = (0, 0, 0);
+    for seed in 0..500 {
+        let rng = &mut common::rng(seed);
+        let n = *[2, 4, 5, 5, 9, 21].choose(rng).unwrap();
+        let (delta, lambda) = (["1", "1.5", "1.5", "4"], ["0.7", "1", "1.2", "1.2", "1.00001"]);
+        let params = params(n, delta.choose(rng).unwrap(), lambda.choose(rng).unwrap());
+        let params = params.with_tau(rng.random_range(0..n));
+        let runs = if seed % 12 == 0 { 240 } else { rng.random_range(2..40) };
+        let mut rows = SHAPES.choose(rng).unwrap().rows(n, runs, rng);
+        rows[..n / 4].iter_mut().for_each(|row| common::corrupt(row, rng));
+        let m = common::stretch(&mut rows, runs, 7, rng);
+        common::cut(&mut rows, m * rng.random_range(0..3) / 6, rng);
+        common::relabel(&mut rows, m, rng);
+        let counts = common::has_long_runs(&rows, m) && params.delta != "1".parse().unwrap();
+        let order = assert_all_agree(m, rows, &params, &format!("seed {seed}"));
+        let split = counts && order.groups().len() > 1;
+        by_runs += usize::from(counts);
+        several += usize::from(split);
+        large += usize::from(split && order.groups().any(|group| group.len() > 500));
+    }
+    assert!(by_runs > 250 && several > 80 && large > 2, "{by_runs} {several} {large}");
 }
 
 #[test]

@@ -2,51 +2,15 @@
 
 mod common;
 
-use common::{Rows, SHAPES, Shape};
+use common::{
+    Rows, SHAPES, Shape,
+    model::{binding_pairs, five_steps, reached},
+};
 use flashorder_ordering::{
     Fraction, Kernel, Params,
     release::{Release, release, release_on},
 };
 use rand::{Rng, seq::IndexedRandom};
-
-/// `binds[a][b]`, straight from the definition.
-fn binding_pairs(rows: &Rows, m: usize, tau: usize) -> Vec<Vec<bool>> {
-    let mut p = vec![vec![0; m]; m];
-    for row in rows {
-        let mut later = vec![true; m];
-        for &a in row {
-            later[a as usize] = false;
-            (0..m).for_each(|b| p[a as usize][b] += usize::from(later[b]));
-        }
-    }
-    (0..m).map(|a| (0..m).map(|b| a != b && p[b][a] < tau).collect()).collect()
-}
-
-/// What `from` reaches in one step or more, entering only what `through` allows.
-fn reached(binds: &[Vec<bool>], from: &[usize], through: &[bool]) -> Vec<bool> {
-    let (mut seen, mut stack) = (vec![false; binds.len()], from.to_vec());
-    while let Some(a) = stack.pop() {
-        for b in 0..binds.len() {
-            if binds[a][b] && through[b] && !seen[b] {
-                seen[b] = true;
-                stack.push(b);
-            }
-        }
-    }
-    seen
-}
-
-/// The released transactions, and whether any was ripe.
-fn five_steps(binds: &[Vec<bool>], ready: &[bool], logged: &[bool]) -> (Vec<u32>, bool) {
-    let all = || 0..ready.len();
-    let in_frontier = |&a: &usize| logged[a] && !ready[a] && all().any(|b| ready[b] && binds[a][b]);
-    let frontier: Vec<_> = all().filter(in_frontier).collect();
-    let held = reached(binds, &frontier, ready);
-    let ripe: Vec<_> =
-        all().filter(|&a| held[a] && frontier.iter().all(|&b| binds[a][b])).collect();
-    let leaves = |&a: &usize| ready[a] && (!held[a] || ripe.iter().any(|&b| a == b || binds[a][b]));
-    (all().filter(leaves).map(|tx| tx as u32).collect(), !ripe.is_empty())
-}
 
 /// Runs the rule on every kernel, and checks it against the definition.
 fn checked_release(rows: &Rows, ready: &[bool], params: &Params, max_window: usize) -> Release {
@@ -66,7 +30,27 @@ fn checked_release(rows: &Rows, ready: &[bool], params: &Params, max_window: usi
     let logged = common::in_quorum(rows, ready.len(), 1);
     assert_eq!((released, result.cut_cycle), five_steps(&binds, ready, &logged));
     assert!(result.windows.iter().all(|window| (1..=max_window).contains(&window.len())));
+    assert_only_oversized_cycles_are_split(&binds, &result.windows, max_window);
     result
+}
+
+fn assert_only_oversized_cycles_are_split(binds: &[Vec<bool>], windows: &Rows, max_window: usize) {
+    let mut window_of = vec![None; binds.len()];
+    for (number, window) in windows.iter().enumerate() {
+        window.iter().for_each(|&tx| window_of[tx as usize] = Some(number));
+    }
+    let all = || 0..binds.len();
+    let released: Vec<bool> = window_of.iter().map(Option::is_some).collect();
+    let bound_by: Vec<Vec<bool>> = all().map(|b| all().map(|a| binds[a][b]).collect()).collect();
+    for b in all().filter(|&b| released[b]) {
+        let overtaken: Vec<_> =
+            all().filter(|&a| binds[a][b] && window_of[b] < window_of[a]).collect();
+        if !overtaken.is_empty() {
+            let [after, before] = [binds, &bound_by].map(|edges| reached(edges, &[b], &released));
+            assert!(overtaken.iter().all(|&a| after[a]), "{b} overtakes one of {overtaken:?}");
+            assert!(all().filter(|&a| after[a] && before[a]).count() > max_window);
+        }
+    }
 }
 
 /// Asserts that a binding pair is inverted across `windows` only on a cycle, and counts those.
@@ -104,10 +88,13 @@ fn committee(rng: &mut impl Rng) -> Params {
 
 /// One commit: cut logs, faulty logs, free slots and bodies that are still missing.
 fn snapshot(params: &Params, rng: &mut impl Rng) -> (Rows, Vec<bool>) {
-    let m = *[3, 15, 16, 17, 40, 63, 64, 65, 130, 260].choose(rng).unwrap();
-    let mut rows = SHAPES.choose(rng).unwrap().rows(params.nodes, m, rng);
-    common::cut(&mut rows, m / rng.random_range(2..8), rng);
+    let longest = *[1, 1, 8].choose(rng).unwrap();
+    let runs = [3, 15, 16, 17, 40, 63, 64, 65, 130, 260].choose(rng).unwrap();
+    let runs = if longest > 1 { runs / 4 + 2 } else { *runs };
+    let mut rows = SHAPES.choose(rng).unwrap().rows(params.nodes, runs, rng);
     rows[..params.faults].iter_mut().for_each(|row| common::corrupt(row, rng));
+    let m = common::stretch(&mut rows, runs, longest, rng);
+    common::cut(&mut rows, m / rng.random_range(2..8), rng);
     let slots = m + rng.random_range(0..2) * 9;
     common::relabel(&mut rows, slots, rng);
     let mut ready = common::in_quorum(&rows, slots, params.quorum());
@@ -120,7 +107,8 @@ fn snapshot(params: &Params, rng: &mut impl Rng) -> (Rows, Vec<bool>) {
 #[test]
 fn one_commit_follows_the_five_steps_and_inverts_binding_pairs_only_on_cycles() {
     let (mut cuts, mut holds, mut splits, mut inverted) = (0, 0, 0, 0);
-    for seed in 0..700 {
+    let (mut cuts_by_runs, mut splits_by_runs) = (0, 0);
+    for seed in 0..1000 {
         let rng = &mut common::rng(seed);
         let params = committee(rng);
         let (rows, ready) = snapshot(&params, rng);
@@ -130,7 +118,12 @@ fn one_commit_follows_the_five_steps_and_inverts_binding_pairs_only_on_cycles() 
         cuts += usize::from(result.cut_cycle);
         holds += usize::from(result.held > 0);
         splits += usize::from(result.windows.len() > 1);
+        if common::has_long_runs(&rows, ready.len()) {
+            cuts_by_runs += usize::from(result.cut_cycle);
+            splits_by_runs += usize::from(result.windows.len() > 1);
+        }
     }
+    assert!(cuts_by_runs >= 5 && splits_by_runs >= 100, "{cuts_by_runs} {splits_by_runs}");
     assert!(cuts >= 20, "only {cuts} cases reached step 4");
     assert!(holds >= 100 && splits >= 100 && inverted > 0, "{holds} {splits} {inverted}");
 }

@@ -117,6 +117,29 @@ fn kernels_equal_the_reference_with_reversed_rows_and_with_many_levels_of_dissen
     }
 }
 
+#[test]
+fn kernels_equal_the_reference_on_rows_of_runs() {
+    let (mut by_runs, mut repaired, mut excused) = (0, 0, 0);
+    for seed in 0..700 {
+        let rng = &mut common::rng(seed);
+        let runs = if seed % 50 == 0 { 140 } else { rng.random_range(2..20) };
+        let (window, mut params) = random_case(20_000 + seed, runs);
+        params.delta = ["1.5", "5"].choose(rng).unwrap().parse().unwrap();
+        let mut rows = window.rows().to_vec();
+        let m = common::stretch(&mut rows, runs, 8, rng);
+        common::relabel(&mut rows, m, rng);
+        let window = Window::new(m, rows).unwrap();
+        let order = agreed_order(&window, &params, &format!("seed {seed}"));
+        if common::has_long_runs(window.rows(), m) {
+            by_runs += 1;
+            repaired += usize::from(order != FlashOrder.order(&window, &params).unwrap());
+            let on_cycle = || binding_pairs(&window, params.tau()).iter().any(|pair| !pair.2);
+            excused += usize::from(m < 60 && on_cycle());
+        }
+    }
+    assert!(by_runs > 500 && repaired > 100 && excused > 20, "{by_runs} {repaired} {excused}");
+}
+
 /// Identical rows, except that `f` put `attacker` first and `victim` last.
 fn front_run(n: usize, f: usize, m: usize, victim: u32, attacker: u32) -> Rows {
     let mut rows = Shape::Identical.rows(n, m, &mut common::rng(0));

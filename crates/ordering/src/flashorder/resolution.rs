@@ -3,45 +3,74 @@
 //! The score of a sums `P[a][b] − P[b][a]` over its cluster, which takes one walk along each row.
 //! Say the cluster has s members and the row holds h of them. A member with c others before it
 //! gets (s − 1 − c) − c from that row, and one that the row lacks gets −h. Adding h to both leaves
-//! the order unchanged, and gives the absent ones nothing.
+//! the order unchanged, and gives the absent ones nothing. Along a run, then, the score falls by
+//! two for each row that holds it.
 
-use crate::partition::Partition;
+use super::embedding::Positions;
+use crate::{band::Evidence, partition::Partition, runs::Runs};
 
-/// Sorts each of the `groups`.
-pub(super) fn resolve(rows: &[Vec<u32>], positions: &[u16], mut groups: Partition) -> Partition {
-    let len = positions.len();
-    let mut group_of = vec![0u16; len];
+/// What the walk needs of one run.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    group: u16,
+    size: u16,
+    /// The score of the first member, plus one for each holder. A row adds less than 2^17 and
+    /// there are at most 2^10 rows, so it fits.
+    score: u32,
+}
+
+/// The transactions of each of the `groups` of runs, sorted.
+pub(super) fn resolve(
+    runs: &Runs,
+    evidence: &Evidence,
+    positions: &[Positions],
+    groups: &Partition,
+) -> Partition {
+    let tallies = tally(runs, groups);
+    let (mut keys, mut ends) = (Vec::with_capacity(runs.members.items.len()), Vec::new());
+    for group in groups.parts() {
+        let start = keys.len();
+        for &run in group {
+            let (holders, positions) = (evidence.holders(run) as u32, positions[run as usize]);
+            let first = tallies[run as usize].score - holders;
+            keys.extend(runs.members(run).iter().enumerate().map(|(member, &tx)| {
+                let score = first - 2 * holders * member as u32;
+                u64::from(!score) << 32 | u64::from(positions.of(member)) << 16 | u64::from(tx)
+            }));
+        }
+        // Each run is in order already, and the stable sort merges such stretches.
+        keys[start..].sort();
+        ends.push(keys.len());
+    }
+    Partition { items: keys.iter().map(|&key| u32::from(key as u16)).collect(), ends }
+}
+
+fn tally(runs: &Runs, groups: &Partition) -> Vec<Tally> {
+    let (mut tallies, mut sizes) = (vec![Tally::default(); runs.len()], vec![0; groups.len()]);
     for (group, members) in groups.parts().enumerate() {
-        members.iter().for_each(|&tx| group_of[tx as usize] = group as u16);
+        for &run in members {
+            let size = runs.size(run) as u16;
+            tallies[run as usize] = Tally { group: group as u16, size, score: 0 };
+            sizes[group] += u32::from(size);
+        }
     }
-    let sizes: Vec<u32> = groups.parts().map(|members| members.len() as u32).collect();
-
-    // A row adds less than 2^17 and there are at most 2^10 rows, so scores fit.
-    let mut scores = vec![0u32; len];
+    // s + h − 2c, for the next member of each group.
     let mut credit = sizes.clone();
-    for row in rows {
-        let group = |tx: u32| usize::from(group_of[tx as usize]);
-        // `credit` is s + h − 2c for the next member of each group.
-        credit.copy_from_slice(&sizes);
-        if row.len() == len {
-            credit.iter_mut().for_each(|credit| *credit *= 2);
+    for row in runs.rows.iter() {
+        if row.len() == runs.len() {
+            credit.iter_mut().zip(&sizes).for_each(|(credit, size)| *credit = 2 * size);
         } else {
-            row.iter().for_each(|&tx| credit[group(tx)] += 1);
+            credit.copy_from_slice(&sizes);
+            for Tally { group, size, .. } in row.iter().map(|&run| tallies[run as usize]) {
+                credit[usize::from(group)] += u32::from(size);
+            }
         }
-        for &tx in row {
-            let credit = &mut credit[group(tx)];
-            scores[tx as usize] += *credit - 1;
-            *credit -= 2;
+        for &run in row {
+            let tally = &mut tallies[run as usize];
+            let credit = &mut credit[usize::from(tally.group)];
+            tally.score += *credit;
+            *credit -= 2 * u32::from(tally.size);
         }
     }
-
-    let key = |&tx: &u32| {
-        u64::from(!scores[tx as usize]) << 32
-            | u64::from(positions[tx as usize]) << 16
-            | u64::from(tx)
-    };
-    let mut keys: Vec<u64> = groups.items.iter().map(key).collect();
-    (0..groups.len()).for_each(|group| keys[groups.range(group)].sort_unstable());
-    groups.items.iter_mut().zip(keys).for_each(|(tx, key)| *tx = u32::from(key as u16));
-    groups
+    tallies
 }

@@ -16,8 +16,8 @@
 //! transaction is in an honest log, so it becomes ready; and step 4 cuts the chains of binding
 //! pairs that never close under dense load.
 //!
-//! A backlog larger than a window leaves by strongly connected components of binding pairs, in
-//! topological order. Only a component larger than a window is split.
+//! A backlog larger than a window is cut so that nothing binds what is in an earlier window. The
+//! one exception is a strongly connected component of binding pairs that no window can hold.
 //!
 //! # Cost
 //!
@@ -25,17 +25,23 @@
 //! too few logs, like an id that liars invented, binds nothing ready, and one linear pass drops it.
 //! Dropping a transaction changes P for no other pair. Among the m that remain, a pair is counted
 //! only if order statistics leave it open and a step asks for it. With logs that disagree within w
-//! places, that is O(n·m·w) lane operations at most. Memory is always linear in the input.
+//! places, that is O(n·m·w) lane operations at most. A stretch that no log separates or reorders,
+//! and that is ready throughout or not at all, fares alike in every step and counts as one place.
+//! Memory is always linear in the input.
 
 mod binding;
+mod split;
 
-use self::binding::Binding;
+use self::{
+    binding::Binding,
+    split::{Run, split},
+};
 use crate::{
     Kernel, Params,
     band::Evidence,
     graph::{Graph, Set, Side},
-    partition::Partition,
     ranks,
+    runs::Runs,
 };
 
 /// What one commit releases.
@@ -74,17 +80,22 @@ pub fn release_on(
     max_window: usize,
 ) -> Release {
     let max_window = max_window.max(1);
-    let relevant = relevant(rows, ready, params.tau());
+    let runs = Runs::find(rows, ready.len(), |tx| ready[tx as usize]);
+    let ready: Vec<bool> = runs.members.parts().map(|run| ready[run[0] as usize]).collect();
+    let relevant = relevant(&runs.rows, &ready, params.tau());
     if relevant.is_empty() {
         return Release::default();
     }
-    if relevant.len() <= max_window && relevant.iter().all(|&tx| ready[tx as usize]) {
-        return Release { windows: vec![relevant], ..Release::default() };
+    if relevant.iter().all(|&run| ready[run as usize])
+        && relevant.iter().map(|&run| runs.size(run)).sum::<usize>() <= max_window
+    {
+        let window = relevant.iter().flat_map(|&run| runs.members(run)).copied().collect();
+        return Release { windows: vec![window], ..Release::default() };
     }
 
     let len = relevant.len();
-    let restricted = (len < ready.len()).then(|| restrict(rows, ready.len(), &relevant));
-    let evidence = Evidence::new(kernel, restricted.as_deref().unwrap_or(rows), len);
+    let restricted = (len < runs.len()).then(|| restrict(&runs.rows, runs.len(), &relevant));
+    let evidence = Evidence::new(kernel, restricted.as_deref().unwrap_or(&runs.rows), len);
     let line = evidence.line::<u32>(params.faults);
     let graph = Binding::new(&evidence, &line, params.tau());
     let index = |node: usize| relevant[line[node] as usize];
@@ -93,7 +104,7 @@ pub fn release_on(
     let frontier =
         Set::from_fn(len, |node| !ready.contains(node) && graph.precedes_any(node, &ready));
     let (mut free, mut stack, mut reached) = (ready.clone(), Vec::new(), Vec::new());
-    for root in (0..len).filter(|&node| frontier.contains(node)) {
+    for root in frontier.iter() {
         graph.search(root, Side::Successors, &mut free, &mut stack, &mut reached);
     }
     let is_held = |node| ready.contains(node) && !free.contains(node);
@@ -106,21 +117,17 @@ pub fn release_on(
             || is_held(node) && graph.precedes_any(node, &ripe)
     });
 
-    let leaving: Vec<u32> = (0..len).filter(|&node| released.contains(node)).map(index).collect();
-    let held = (0..len).filter(|&node| ready.contains(node)).count() - leaving.len();
-    let windows = match leaving.len() {
-        0 => Vec::new(),
-        count if count <= max_window => vec![leaving],
-        _ => {
-            let mut components = graph.components(&released);
-            components.items.iter_mut().for_each(|node| *node = index(*node as usize));
-            pack(&components, max_window)
-        }
+    let held = ready.iter().filter(|&node| !released.contains(node));
+    let held = held.map(|node| runs.size(index(node))).sum();
+    let run = |node| Run {
+        members: runs.members(index(node)),
+        acyclic: evidence.holders(line[node]) >= params.tau(),
     };
+    let windows = split(&graph, released, run, max_window);
     Release { windows, held, cut_cycle: !ripe.is_empty() }
 }
 
-/// The transactions that are ready, or in enough rows to bind one that is.
+/// The runs that are ready, or in enough rows to bind one that is.
 fn relevant(rows: &[Vec<u32>], ready: &[bool], tau: usize) -> Vec<u32> {
     let holders = ranks::holders(rows, ready.len());
     let of_ready = holders.iter().zip(ready).filter(|(_, ready)| **ready);
@@ -140,16 +147,4 @@ fn restrict(rows: &[Vec<u32>], len: usize, kept: &[u32]) -> Vec<Vec<u32>> {
         restricted
     };
     rows.iter().map(renumber).collect()
-}
-
-/// Fills windows with the components in order, splitting only those that no window can hold.
-fn pack(components: &Partition, max_window: usize) -> Vec<Vec<u32>> {
-    let mut windows: Vec<Vec<u32>> = Vec::new();
-    for piece in components.parts().flat_map(|component| component.chunks(max_window)) {
-        match windows.last_mut() {
-            Some(window) if window.len() + piece.len() <= max_window => window.extend(piece),
-            _ => windows.push(piece.to_vec()),
-        }
-    }
-    windows
 }

@@ -10,7 +10,7 @@
 //!   higher one, and not at all between two levels that have equally many.
 
 use super::binding::Binding;
-use crate::graph::{Graph, Set, WORD};
+use crate::graph::{Graph, Set, WORD, onwards};
 
 /// The components of one level.
 struct Level {
@@ -102,9 +102,8 @@ fn under_backward_edges(binding: &Binding, suspects: &Set) -> Set {
         // Only an edge from beyond `end` covers anything new.
         let (from, to) = (end.max(node + 1), binding.reach(node));
         let furthest = (from / WORD..to.div_ceil(WORD)).rev().find_map(|word| {
-            let onwards =
-                |node: usize| u64::MAX.unbounded_shl(node.saturating_sub(word * WORD) as u32);
-            let binders = binding.binders(node, word, onwards(from) & !onwards(to), dissent);
+            let among = onwards(from, word) & !onwards(to, word);
+            let binders = binding.binders(node, word, among, dissent);
             Some(word * WORD + binders.checked_ilog2()? as usize)
         });
         end = furthest.map_or(end, |binder| binder + 1);

@@ -5,7 +5,7 @@
 //! |---|---|
 //! | binding pairs, counted on demand inside the band | [`binding`] |
 //! | which of them a cycle excuses | [`cycles`] |
-//! | the check for inversions, and the repair | [`repair`] |
+//! | the repair of inverted pairs | [`repair`] |
 
 mod binding;
 mod cycles;
@@ -38,23 +38,27 @@ pub struct FlashOrderStrict;
 impl FlashOrderStrict {
     /// Orders the window on the given kernel instead of the fastest.
     pub fn order_on(&self, kernel: Kernel, window: &Window, params: &Params) -> Order {
-        let evidence = Evidence::new(kernel, window.rows(), window.len());
+        let delta = params.delta.resolve(window);
+        let runs = flashorder::runs(window, delta);
+        let evidence = Evidence::new(kernel, &runs.rows, runs.len());
         // The band lies along this line rather than along the order under repair, because one
         // shuffled row scatters rank sums over a share of the whole window.
         let line = evidence.line::<u16>(params.faults);
         let layout = evidence.layout(&line);
-        let clusters = flashorder::order(&evidence, &layout, params, params.delta.resolve(window));
+        let clusters = flashorder::order(&runs, &evidence, &layout, params, delta);
         let tau = params.tau();
         if !(1..=window.rows().len()).contains(&tau) {
             return Order::from(clusters);
         }
 
-        let mut node_of = vec![0; line.len()];
-        line.iter().enumerate().for_each(|(node, &tx)| node_of[tx as usize] = node as u32);
-        let wanted: Vec<u32> = clusters.items.iter().map(|&tx| node_of[tx as usize]).collect();
+        let mut node_of = vec![0; window.len()];
+        for (node, &run) in line.iter().enumerate() {
+            runs.members(run).iter().for_each(|&tx| node_of[tx as usize] = node as u16);
+        }
+        let wanted: Vec<u16> = clusters.items.iter().map(|&tx| node_of[tx as usize]).collect();
         match repair::repair(&Binding::new(&evidence, layout, tau), &wanted) {
-            Some(turns) => Order(regroup(&clusters, &turns), !turns.is_sorted()),
-            None => Order::from(clusters),
+            turns if turns.is_sorted() => Order::from(clusters),
+            turns => Order(regroup(&clusters, &turns), true),
         }
     }
 }

@@ -1,77 +1,89 @@
-//! The check for inverted binding pairs, and the repair.
+//! The repair of inverted binding pairs.
 //!
-//! Nodes take their turns in the wanted order. One that a remaining node must precede steps aside,
-//! and leaves as soon as it is free. At a node's turn nearly all that lies before it on the line
+//! Transactions take their turns in the wanted order. One that a remaining node must precede steps
+//! aside, and leaves as soon as it is free. At its turn nearly all that lies before it on the line
 //! has left, and nothing beyond its reach binds it, so only a word or two are left to count. No
 //! node counts a word twice in a sweep.
+//!
+//! A node is a [run](crate::runs), with a turn for each member. Scores fall along a run, so its
+//! own pairs are in order already. It is free for all its turns at once, and remains until the
+//! last.
 
 use std::{cmp::Reverse, collections::BinaryHeap, iter};
 
 use super::{binding::Binding, cycles::Cycles};
-use crate::graph::{Graph, Set, Side, WORD};
+use crate::graph::{Set, WORD, ones, onwards};
 
-/// The strict order, as indices into `wanted`, or `None` if `wanted` inverts no binding pair.
-pub(super) fn repair(binding: &Binding, wanted: &[u32]) -> Option<Vec<u32>> {
-    let len = wanted.len();
-    let mut remaining = Set::from_fn(len, |_| true);
-    let all = binding.up_to(binding.most_dissent());
-    let first_inverted = wanted.iter().map(|&node| node as usize).position(|node| {
-        let bound = all.last_neighbour(node, Side::Predecessors, &remaining, usize::MAX).is_some();
-        if !bound {
-            remaining.remove(node);
-        }
-        bound
-    })? as u32;
+/// Later than every turn.
+const NEVER: u32 = u32::MAX;
 
-    let mut order: Vec<u32> = (0..first_inverted).collect();
+/// The strict order, as indices into `wanted`, which gives the node of each turn.
+pub(super) fn repair(binding: &Binding, wanted: &[u16]) -> Vec<u32> {
+    let mut order = Vec::with_capacity(wanted.len());
     // If every binding pair can be kept, there is no cycle to look for.
-    let stuck = sweep(binding, &Cycles::none(binding), wanted, &mut order, remaining);
-    let Some(first_stuck) = wanted.iter().position(|&node| stuck.contains(node as usize)) else {
-        return Some(order);
-    };
-
-    // What left before the first stuck turn waited on no cycle, so it keeps its place.
-    order.truncate(order.iter().take_while(|&&turn| (turn as usize) < first_stuck).count());
-    let mut remaining = Set::from_fn(len, |_| true);
-    for &turn in &order {
-        remaining.remove(wanted[turn as usize] as usize);
+    let stuck = sweep(binding, &Cycles::none(binding), wanted, &mut order);
+    if !stuck.is_empty() {
+        // What left before the first stuck turn waited on no cycle, so it keeps its place.
+        let clear = wanted.iter().take_while(|&&node| !stuck.contains(node.into())).count();
+        order.truncate(order.iter().take_while(|&&turn| (turn as usize) < clear).count());
+        sweep(binding, &Cycles::find(binding, &stuck), wanted, &mut order);
     }
-    sweep(binding, &Cycles::find(binding, &stuck), wanted, &mut order, remaining);
-    Some(order)
+    order
 }
 
-/// Appends the turns of the `remaining` nodes to `order`. Returns the nodes that are stuck on or
-/// behind a cycle of pairs that `cycles` does not excuse.
-fn sweep(
-    binding: &Binding,
-    cycles: &Cycles,
-    wanted: &[u32],
-    order: &mut Vec<u32>,
-    mut remaining: Set,
-) -> Set {
-    let len = wanted.len();
+/// Appends to `order` the turns that it lacks. Returns the nodes that are stuck on or behind a
+/// cycle of pairs that `cycles` does not excuse.
+fn sweep(binding: &Binding, cycles: &Cycles, wanted: &[u16], order: &mut Vec<u32>) -> Set {
+    let len = binding.len();
+    let node_of = |turn: u32| usize::from(wanted[turn as usize]);
+    // Each node's next turn, and the turn of the same node after each turn.
+    let (mut due, mut following) = (vec![NEVER; len], vec![NEVER; wanted.len()]);
+    for (turn, following) in (0..wanted.len() as u32).zip(&mut following).rev() {
+        *following = std::mem::replace(&mut due[node_of(turn)], turn);
+    }
+    order.iter().for_each(|&turn| due[node_of(turn)] = following[turn as usize]);
+
+    let mut remaining = Set::from_fn(len, |node| due[node] != NEVER);
     let mut scans: Vec<Scan> = (0..len).map(|node| Scan::new(binding, node)).collect();
-    // The turns that wait on one node form a linked list.
-    let mut first_waiting: Vec<Option<u32>> = vec![None; len];
+    // The nodes that wait on one node form a linked list.
+    let mut first_waiting: Vec<Option<u16>> = vec![None; len];
     let mut next_waiting = first_waiting.clone();
     let (mut eligible, mut woken) = (BinaryHeap::new(), Vec::new());
-    for turn in 0..len as u32 {
-        woken.extend(remaining.contains(wanted[turn as usize] as usize).then_some(turn));
+    for now in 0..wanted.len() as u32 {
+        let node = node_of(now);
+        if due[node] != now {
+            continue;
+        }
+        // Most turns of a long run: nothing blocks it, and it frees nothing.
+        if following[now as usize] != NEVER && scans[node].is_free(&remaining) {
+            order.push(now);
+            due[node] = following[now as usize];
+            continue;
+        }
+        woken.push(node as u16);
         loop {
-            for turn in woken.drain(..) {
-                let node = wanted[turn as usize] as usize;
+            while let Some(waiter) = woken.pop() {
+                let node = usize::from(waiter);
                 match scans[node].blocker(node, binding, cycles, &remaining) {
-                    Some(blocker) => {
-                        next_waiting[turn as usize] = first_waiting[blocker].replace(turn);
-                    }
-                    None => eligible.push(Reverse(turn)),
+                    Some(blocker) => next_waiting[node] = first_waiting[blocker].replace(waiter),
+                    None => eligible.push(Reverse(due[node])),
                 }
             }
-            let Some(Reverse(turn)) = eligible.pop() else { break };
-            let node = wanted[turn as usize] as usize;
-            order.push(turn);
-            remaining.remove(node);
-            woken.extend(iter::successors(first_waiting[node], |&w| next_waiting[w as usize]));
+            let Some(Reverse(mut turn)) = eligible.pop() else { break };
+            let node = node_of(turn);
+            let last = eligible.peek().map_or(now, |&Reverse(rival)| rival);
+            while turn <= last {
+                order.push(turn);
+                turn = following[turn as usize];
+            }
+            due[node] = turn;
+            if turn <= now {
+                eligible.push(Reverse(turn));
+            } else if turn == NEVER {
+                remaining.remove(node);
+                let next = |&waiter: &u16| next_waiting[usize::from(waiter)];
+                woken.extend(iter::successors(first_waiting[node], next));
+            }
         }
     }
     remaining
@@ -90,6 +102,11 @@ impl Scan {
         Self { word: binding.near(node).end, blockers: 0 }
     }
 
+    /// Whether it has looked all the way back, and nothing blocks the node.
+    fn is_free(&self, remaining: &Set) -> bool {
+        self.blockers == 0 && self.word <= remaining.first_word()
+    }
+
     /// The last remaining node that has a protected pair to `node`. It is likely to leave last.
     fn blocker(
         &mut self,
@@ -104,7 +121,8 @@ impl Scan {
         while self.blockers == 0 && self.word > remaining.first_word() {
             self.word -= 1;
             let own = u64::from(self.word == node / WORD) << (node % WORD);
-            let among = remaining.word(self.word) & !own;
+            let beyond = onwards(binding.reach(node), self.word);
+            let among = remaining.word(self.word) & !own & !beyond;
             self.blockers = protected(node, self.word, among, binding, cycles);
         }
         Some(self.word * WORD + self.blockers.checked_ilog2()? as usize)
@@ -118,12 +136,8 @@ fn protected(node: usize, word: usize, among: u64, binding: &Binding, cycles: &C
         return among;
     }
     let dissent = &mut [0; WORD];
-    let mut binders = binding.binders(node, word, among, dissent);
-    let mut doubtful = if cyclic { binders } else { 0 };
-    while doubtful != 0 {
-        let bit = doubtful.trailing_zeros() as usize;
-        doubtful &= doubtful - 1;
-        binders ^= u64::from(cycles.excuse(word * WORD + bit, node, dissent[bit])) << bit;
-    }
-    binders
+    let binders = binding.binders(node, word, among, dissent);
+    ones(if cyclic { binders } else { 0 }).fold(binders, |binders, bit| {
+        binders ^ u64::from(cycles.excuse(word * WORD + bit, node, dissent[bit])) << bit
+    })
 }

@@ -2,6 +2,8 @@
 
 #![allow(dead_code, unreachable_pub, reason = "each test binary uses a part of this module")]
 
+pub mod model;
+
 use rand::{Rng, SeedableRng, seq::SliceRandom};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::Exp1;
@@ -29,6 +31,9 @@ pub enum Shape {
     Chain,
     /// Half the rows reverse the others, so that every pair is close to a tie.
     Opposed,
+    /// Identical rows, but once in every so many transactions a client sends 3 to 20 in three
+    /// parts, rotated for each third of the replicas. A tenth of the period passes between parts.
+    Condorcet(usize),
 }
 
 impl Shape {
@@ -64,6 +69,27 @@ impl Shape {
                 }
                 rows
             }
+            Self::Condorcet(period) => {
+                let mut rows = vec![sent; n];
+                for start in (period / 2..m).step_by(period) {
+                    let (length, gap) = (rng.random_range(3..=20), period / 10);
+                    if start + length + 2 * gap > m {
+                        break;
+                    }
+                    for (r, row) in rows.iter_mut().enumerate() {
+                        let stretch = &mut row[start..][..length + 2 * gap];
+                        let (cycle, honest) = stretch.split_at(length);
+                        let part = |step: usize| {
+                            let part = (r + step) % 3;
+                            &cycle[part * length / 3..(part + 1) * length / 3]
+                        };
+                        let (first, second) = honest.split_at(gap);
+                        let seen = [part(0), first, part(1), second, part(2)].concat();
+                        stretch.copy_from_slice(&seen);
+                    }
+                }
+                rows
+            }
             Self::Opposed => {
                 let mut rows = vec![sent; n];
                 rows[..n / 2].iter_mut().for_each(|row| row.reverse());
@@ -73,7 +99,7 @@ impl Shape {
     }
 }
 
-pub const SHAPES: [Shape; 12] = [
+pub const SHAPES: [Shape; 13] = [
     Shape::Poisson(1.0),
     Shape::Poisson(10.0),
     Shape::Poisson(40.0),
@@ -86,6 +112,7 @@ pub const SHAPES: [Shape; 12] = [
     Shape::Cycles(70),
     Shape::Chain,
     Shape::Opposed,
+    Shape::Condorcet(60),
 ];
 
 fn delayed(runs: &[&[u32]], n: usize, delay: f64, rng: &mut impl Rng) -> Rows {
@@ -114,6 +141,30 @@ pub fn shuffled(m: usize, rng: &mut impl Rng) -> Vec<u32> {
 pub fn relabel(rows: &mut Rows, m: usize, rng: &mut impl Rng) {
     let names = shuffled(m, rng);
     rows.iter_mut().flatten().for_each(|tx| *tx = names[*tx as usize]);
+}
+
+/// Replaces each of `0..m` by a run of 1 to `longest` transactions. Returns how many there are.
+pub fn stretch(rows: &mut Rows, m: usize, longest: u32, rng: &mut impl Rng) -> usize {
+    let mut starts = vec![0];
+    (0..m).for_each(|tx| starts.push(starts[tx] + rng.random_range(1..=longest)));
+    let run = |&tx: &u32| starts[tx as usize]..starts[tx as usize + 1];
+    rows.iter_mut().for_each(|row| *row = row.iter().flat_map(run).collect());
+    starts[m] as usize
+}
+
+/// Whether `0..m` fall into so few runs that the engines and the release rule count by runs.
+pub fn has_long_runs(rows: &[Vec<u32>], m: usize) -> bool {
+    let next_in = |row: &Vec<u32>| {
+        let mut next = vec![None; m];
+        (0..row.len()).for_each(|at| next[row[at] as usize] = Some(row.get(at + 1).copied()));
+        next
+    };
+    let next: Vec<_> = rows.iter().map(next_in).collect();
+    let continues = |&a: &usize| {
+        let Some(Some(b)) = next.iter().find_map(|next| next[a]) else { return false };
+        next.iter().all(|next| next[a].map_or(next[b as usize].is_none(), |it| it == Some(b)))
+    };
+    m > 0 && 3 * (m - (0..m).filter(continues).count()) <= m
 }
 
 /// Cuts up to `most` entries off the end of each row.
