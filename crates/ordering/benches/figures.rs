@@ -13,18 +13,17 @@ use std::{
 
 use cases::{
     Commit, ENGINES, Lie, NODE_WINDOW, PAPER, TRAFFIC, WORST,
-    common::{self, Shape, model},
+    common::{self, model},
     dense, params, window,
 };
-use flashorder_ordering::{Engine, Kernel, MAX_WINDOW, Reference, StrictReference};
+use flashorder_ordering::{Engine, Kernel, MAX_WINDOW, Params, Reference, StrictReference, Window};
 use peak_alloc::PeakAlloc;
 
 #[global_allocator]
 static HEAP: PeakAlloc = PeakAlloc;
 
-/// Each figure is sampled for this long, and at least three times unless a call takes [`SLOW`].
-const BUDGET: Duration = Duration::from_millis(80);
-const SLOW: Duration = Duration::from_millis(400);
+/// Each figure is sampled for at least this long.
+const BUDGET: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Copy)]
 struct Cost {
@@ -37,10 +36,25 @@ impl Cost {
         Self::given(|| (), |()| work())
     }
 
+    /// Medians over five rounds of all the `works` in turn, so that a busy spell of the machine
+    /// leaves their ratios alone.
+    fn together<const N: usize>(works: [&dyn Fn(); N]) -> [Self; N] {
+        let mut rounds = [(); 5].map(|()| works.map(|work| Self::sample(1, || (), |()| work())));
+        std::array::from_fn(|work| {
+            rounds.sort_by(|a, b| a[work].seconds.total_cmp(&b[work].seconds));
+            rounds[rounds.len() / 2][work]
+        })
+    }
+
     /// The cost of `work`, without that of making its input.
     fn given<I, T>(input: impl Fn() -> I, work: impl Fn(I) -> T) -> Self {
+        Self::sample(3, input, work)
+    }
+
+    /// The median of `least` calls or more. A call that takes a second stands alone.
+    fn sample<I, T>(least: usize, input: impl Fn() -> I, work: impl Fn(I) -> T) -> Self {
         let (mut times, mut bytes, began) = (Vec::new(), 0, Instant::now());
-        while began.elapsed() < BUDGET || times.len() < 3 && times.iter().all(|&time| time < SLOW) {
+        while began.elapsed() < if times.len() < least { Duration::from_secs(1) } else { BUDGET } {
             let input = input();
             HEAP.reset_peak_usage();
             let (before, start) = (HEAP.current_usage(), Instant::now());
@@ -83,35 +97,41 @@ fn row(label: &str, cells: impl IntoIterator<Item = String>) {
     println!("| {label} | {} |", Vec::from_iter(cells).join(" | "));
 }
 
+fn run(engine: &dyn Engine, windows: &[Window], params: &Params) {
+    windows.iter().for_each(|window| drop(black_box(engine.order(window, params))));
+}
+
 fn paper() {
     let params = params(21, "1.5");
-    let windows = [800, 4096].map(|m| window(PAPER, Lie::None, &params, m));
-    let mut baselines = vec![(
-        "`Reference`".to_owned(),
-        windows.each_ref().map(|window| Cost::of(|| Reference.order(window, &params))),
-    )];
-    for (vectors, widest) in [("128-bit", false), (Kernel::detect().name(), true)] {
-        dense::pass(&windows[0], &params, widest).check(&windows[0], &params);
-        let costs = windows.each_ref().map(|it| Cost::of(|| dense::pass(it, &params, widest)));
-        baselines.push((format!("dense pass, {vectors}"), costs));
-    }
-    let engines =
-        ENGINES.map(|engine| windows.each_ref().map(|it| Cost::of(|| engine.order(it, &params))));
-
+    let sizes = [800, 4096].map(|m| {
+        let windows = [window(PAPER, Lie::None, &params, m)];
+        let pass = |widest| black_box(dense::pass(&windows[0], &params, widest));
+        if m == 800 {
+            [false, true].map(pass).iter().for_each(|pass| pass.check(&windows[0], &params));
+        }
+        Cost::together([
+            &|| run(ENGINES[0], &windows, &params),
+            &|| run(ENGINES[1], &windows, &params),
+            &|| run(&Reference, &windows, &params),
+            &|| drop(pass(false)),
+            &|| drop(pass(true)),
+        ])
+    });
     table(
         "n = 21, Poisson sends, delays of ten send intervals. In brackets: how many times as fast \
          `flashorder` and `flashorder-strict` are.",
         &["", "m = 800", "m = 4,096"],
     );
-    for (name, costs) in baselines {
-        let cell = |(size, cost): (usize, &Cost)| {
-            let [plain, strict] = engines.map(|costs| costs[size].against(*cost));
-            format!("{} ({plain}, {strict})", cost.time())
-        };
-        row(&name, costs.iter().enumerate().map(cell));
+    for (place, engine) in ENGINES.iter().enumerate() {
+        row(&format!("`{}`", engine.name()), sizes.map(|costs| costs[place].time()));
     }
-    for (engine, costs) in ENGINES.iter().zip(engines) {
-        row(&format!("`{}`", engine.name()), costs.map(Cost::time));
+    let widest = format!("dense pass, {}", Kernel::detect().name());
+    for (place, name) in (ENGINES.len()..).zip(["`Reference`", "dense pass, 128-bit", &widest]) {
+        let cell = |costs: [Cost; 5]| {
+            let [plain, strict] = [0, 1].map(|engine| costs[engine].against(costs[place]));
+            format!("{} ({plain}, {strict})", costs[place].time())
+        };
+        row(name, sizes.map(cell));
     }
 }
 
@@ -143,12 +163,11 @@ fn scaling() {
             let params = params(n, "1.5");
             let growth = |m| {
                 // A branch predictor can learn one small window by heart, but not ten.
-                let [small, large] = [(m, 10), (10 * m, 1)].map(|(m, count)| {
-                    let windows = cases::windows(PAPER, lie, &params, m, count);
-                    Cost::of(|| {
-                        windows.iter().for_each(|it| drop(black_box(engine.order(it, &params))))
-                    })
-                });
+                let small = cases::windows(PAPER, lie, &params, m, 10);
+                let large = [window(PAPER, lie, &params, 10 * m)];
+                let [small, large] = Cost::together([&|| run(engine, &small, &params), &|| {
+                    run(engine, &large, &params)
+                }]);
                 let (time, memory) = (large.seconds / small.seconds, large.bytes / small.bytes);
                 format!("{:.1}×, {memory:.1}×", 10.0 * time)
             };
@@ -192,7 +211,7 @@ fn worst() {
 
 fn backlog() {
     table("The release rule on a backlog of 200,000.", &["logs", "n = 5", "n = 21"]);
-    for (name, shape, lie) in TRAFFIC.into_iter().chain([("random", Shape::Random, Lie::None)]) {
+    for (name, shape, lie) in TRAFFIC {
         let cost = |n| {
             let commit = Commit::new(shape, lie, n, 200_000, NODE_WINDOW);
             Cost::of(|| commit.release()).both()

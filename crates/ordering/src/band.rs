@@ -78,10 +78,13 @@ impl<'a> Evidence<'a> {
     /// liars cannot pull ahead of every honest rank.
     pub(crate) fn line<R: Rank>(&self, faults: usize) -> Vec<u32> {
         let mut ranks = Columns::new(self.rows.len(), self.len());
+        let mut rank_of = vec![R::ABSENT; ranks.tiles() * R::LANES];
         for (r, row) in self.rows.iter().enumerate() {
-            for (rank, &tx) in row.iter().enumerate() {
-                ranks.set(r, tx as usize, R::of(rank));
+            if row.len() < self.len() {
+                rank_of.fill(R::ABSENT);
             }
+            row.iter().enumerate().for_each(|(rank, &tx)| rank_of[tx as usize] = R::of(rank));
+            ranks.set_row(r, &rank_of, |rank| rank);
         }
         let skip = self.rows.len().saturating_sub(faults).saturating_sub(1);
         ranks::sort_by_small_key(&self.kernel.order_statistic(&ranks, |_| skip), self.len())
@@ -105,19 +108,26 @@ impl<'a> Evidence<'a> {
         line.iter().enumerate().for_each(|(position, &tx)| place[tx as usize] = R::of(position));
 
         let (mut ranks, mut furthest) = (Columns::new(n, len), Columns::new(n, len));
+        let mut rank_at = vec![R::ABSENT; ranks.tiles() * R::LANES];
+        let mut last_by_rank = vec![R::of(0); len + 1];
         for (r, row) in self.rows.iter().enumerate() {
-            let mut last = R::of(0);
-            for (rank, &tx) in row.iter().enumerate() {
-                let position = place[tx as usize];
-                last = last.max(position);
-                ranks.set(r, position.index(), R::of(rank));
-                furthest.set(r, position.index(), last);
-            }
             if row.len() < len {
-                // The whole row comes before a transaction that it lacks.
-                furthest.cap(r, last);
+                rank_at.fill(R::ABSENT);
             }
+            let (lasts, mut last) = (&mut last_by_rank[..=row.len()], R::of(0));
+            for (rank, (&tx, so_far)) in row.iter().zip(&mut *lasts).enumerate() {
+                let position = place[tx as usize];
+                rank_at[position.index()] = R::of(rank);
+                last = last.max(position);
+                *so_far = last;
+            }
+            // The whole row comes before a transaction that it lacks.
+            lasts[row.len()] = last;
+            ranks.set_row(r, &rank_at, |rank| rank);
+            furthest.set_row(r, &rank_at, |rank| lasts[rank.index().min(row.len())]);
         }
+        let voters = self.rows.iter().filter(|row| !row.is_empty()).count();
+        ranks.set_voters(voters, line.iter().map(|&tx| self.holders(tx) == voters).collect());
         Layout { line, ranks, furthest }
     }
 

@@ -18,8 +18,17 @@ pub(crate) enum Side {
     Predecessors,
 }
 
+impl Side {
+    pub(crate) fn opposite(self) -> Self {
+        match self {
+            Self::Successors => Self::Predecessors,
+            Self::Predecessors => Self::Successors,
+        }
+    }
+}
+
 /// The places of the bits that are set, lowest first.
-pub(crate) fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
+fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let place = (bits != 0).then_some(bits.trailing_zeros() as usize);
         bits &= bits.wrapping_sub(1);
@@ -192,8 +201,8 @@ pub(crate) trait Graph {
         parts
     }
 
-    /// The topological order that always takes the eligible node with the least key. The graph
-    /// must be acyclic.
+    /// The topological order that always takes the eligible node with the least key. It leaves
+    /// out what is on or behind a cycle.
     fn lexicographic_order(&self, key: impl Fn(usize) -> u32) -> Vec<usize> {
         // A blocked node waits on its last remaining predecessor, which is likely to leave last.
         // Those that wait on one node form a linked list.

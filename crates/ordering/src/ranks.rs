@@ -9,7 +9,7 @@ use fearless_simd::{Simd, SimdInt, SimdIntElement, u16x32, u32x16};
 /// The size of one row of a tile: a cache line, and the widest vector.
 const TILE_BYTES: usize = 64;
 
-/// An integer that holds ranks: `u16` in a window, `u32` in the release rule's larger input.
+/// An integer that holds ranks: `u16` in a window, `u32` in a backlog that is larger.
 pub(crate) trait Rank: SimdIntElement + Ord + Into<u32> {
     /// The rank of a transaction that the row lacks.
     const ABSENT: Self;
@@ -56,13 +56,16 @@ pub(crate) struct Columns<R> {
     offset: usize,
     rows: usize,
     len: usize,
+    /// The rows that are not empty, and for each position whether it is known to be in them all.
+    voters: usize,
+    in_all: Vec<bool>,
 }
 
 impl<R: Rank> Columns<R> {
     pub(crate) fn new(rows: usize, len: usize) -> Self {
         let cells = vec![R::ABSENT; (len.div_ceil(R::LANES) * rows + 1) * R::LANES];
         let offset = cells.as_ptr().align_offset(TILE_BYTES).min(R::LANES);
-        Self { cells, offset, rows, len }
+        Self { cells, offset, rows, len, voters: 0, in_all: Vec::new() }
     }
 
     /// The number of positions.
@@ -95,12 +98,25 @@ impl<R: Rank> Columns<R> {
         self.cells[cell] = value;
     }
 
-    /// Lowers every value in `row` to at most `limit`, padding included.
-    pub(crate) fn cap(&mut self, row: usize, limit: R) {
-        for tile in 0..self.tiles() {
+    /// Sets every position of `row` to `map` of its entry in `values`, which includes the padding.
+    /// A row's cells lie far apart, so this is faster than setting them in any other order.
+    pub(crate) fn set_row(&mut self, row: usize, values: &[R], map: impl Fn(R) -> R) {
+        for (tile, values) in values.chunks_exact(R::LANES).enumerate() {
             let start = self.cell(row, tile * R::LANES);
-            self.cells[start..][..R::LANES].iter_mut().for_each(|cell| *cell = limit.min(*cell));
+            let cells = &mut self.cells[start..][..R::LANES];
+            cells.iter_mut().zip(values).for_each(|(cell, &value)| *cell = map(value));
         }
+    }
+
+    /// Records that `voters` rows are not empty, and which positions are in all of those.
+    pub(crate) fn set_voters(&mut self, voters: usize, in_all: Vec<bool>) {
+        (self.voters, self.in_all) = (voters, in_all);
+    }
+
+    /// `P[a][b] + P[b][a]`, if it is known to be the same for every other b.
+    #[inline(always)]
+    pub(crate) fn turnout(&self, a: usize) -> Option<R> {
+        (self.in_all.get(a) == Some(&true)).then_some(R::of(self.voters))
     }
 
     #[inline(always)]

@@ -29,26 +29,22 @@ use crate::{
 pub(super) fn condense(
     runs: &Runs,
     evidence: &Evidence,
-    clusters: Partition,
+    mut clusters: Partition,
     lambda: Fraction,
 ) -> Partition {
-    if clusters.len() <= 1 {
-        return clusters;
-    }
-    let mut graph = Quotient::new(runs, evidence, clusters, lambda);
-    let components = graph.components(&Set::from_fn(graph.len(), |_| true));
-    if components.len() < graph.len() {
-        let clusters = unite(&graph.clusters, components.parts());
-        if clusters.len() == 1 {
-            return clusters;
+    // One merge leaves no cycle, so there are at most two rounds.
+    while clusters.len() > 1 {
+        let graph = Quotient::new(runs, evidence, &clusters, lambda);
+        let least = |&run: &u32| runs.members(run).iter().copied().fold(u32::MAX, u32::min);
+        let key = |cluster| clusters.part(cluster).iter().map(least).fold(u32::MAX, u32::min);
+        let order = graph.lexicographic_order(key);
+        if order.len() == clusters.len() {
+            return unite(&clusters, order.into_iter().map(|cluster| [cluster as u32]));
         }
-        drop(graph);
-        graph = Quotient::new(runs, evidence, clusters, lambda);
+        let components = graph.components(&Set::from_fn(clusters.len(), |_| true));
+        clusters = unite(&clusters, components.parts());
     }
-    let least = |&run: &u32| runs.members(run).iter().copied().fold(u32::MAX, u32::min);
-    let key = |cluster| graph.clusters.part(cluster).iter().map(least).fold(u32::MAX, u32::min);
-    let order = graph.lexicographic_order(key);
-    unite(&graph.clusters, order.into_iter().map(|cluster| [cluster as u32]))
+    clusters
 }
 
 /// One part for each list of clusters.
@@ -65,8 +61,8 @@ fn unite(clusters: &Partition, lists: impl Iterator<Item = impl AsRef<[u32]>>) -
 }
 
 /// Nodes are clusters, which lie on the line one after another.
-struct Quotient {
-    clusters: Partition,
+struct Quotient<'a> {
+    clusters: &'a Partition,
     lambda: Fraction,
     /// The terms of λ, if they are small enough for [`Weights::duel`].
     ratio: Option<(u16, u16)>,
@@ -90,8 +86,8 @@ struct Edges {
     bits: [u64; 2],
 }
 
-impl Quotient {
-    fn new(runs: &Runs, evidence: &Evidence, clusters: Partition, lambda: Fraction) -> Self {
+impl<'a> Quotient<'a> {
+    fn new(runs: &Runs, evidence: &Evidence, clusters: &'a Partition, lambda: Fraction) -> Self {
         let edge = |ahead: usize, behind: usize| lambda.exceeded_by(ahead as u64, behind as u64);
         let settled = |support, dissent| edge(support, dissent) && !edge(dissent, support);
         let band = evidence.band::<u16>(&clusters.items, settled);
@@ -161,7 +157,7 @@ impl Quotient {
     }
 }
 
-impl Graph for Quotient {
+impl Graph for Quotient<'_> {
     fn len(&self) -> usize {
         self.clusters.len()
     }

@@ -9,16 +9,6 @@
 use super::embedding::Positions;
 use crate::{band::Evidence, partition::Partition, runs::Runs};
 
-/// What the walk needs of one run.
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    group: u16,
-    size: u16,
-    /// The score of the first member, plus one for each holder. A row adds less than 2^17 and
-    /// there are at most 2^10 rows, so it fits.
-    score: u32,
-}
-
 /// The transactions of each of the `groups` of runs, sorted.
 pub(super) fn resolve(
     runs: &Runs,
@@ -26,13 +16,13 @@ pub(super) fn resolve(
     positions: &[Positions],
     groups: &Partition,
 ) -> Partition {
-    let tallies = tally(runs, groups);
+    let scores = tally(runs, groups);
     let (mut keys, mut ends) = (Vec::with_capacity(runs.members.items.len()), Vec::new());
     for group in groups.parts() {
         let start = keys.len();
         for &run in group {
             let (holders, positions) = (evidence.holders(run) as u32, positions[run as usize]);
-            let first = tallies[run as usize].score - holders;
+            let first = scores[run as usize] - holders;
             keys.extend(runs.members(run).iter().enumerate().map(|(member, &tx)| {
                 let score = first - 2 * holders * member as u32;
                 u64::from(!score) << 32 | u64::from(positions.of(member)) << 16 | u64::from(tx)
@@ -45,32 +35,33 @@ pub(super) fn resolve(
     Partition { items: keys.iter().map(|&key| u32::from(key as u16)).collect(), ends }
 }
 
-fn tally(runs: &Runs, groups: &Partition) -> Vec<Tally> {
-    let (mut tallies, mut sizes) = (vec![Tally::default(); runs.len()], vec![0; groups.len()]);
+/// The score of each run's first member, plus one for each row that holds it. A row adds less
+/// than 2^17 and there are at most 2^10 rows, so it fits.
+fn tally(runs: &Runs, groups: &Partition) -> Vec<u32> {
+    let (mut group_and_size, mut sizes) = (vec![(0, 0); runs.len()], vec![0; groups.len()]);
     for (group, members) in groups.parts().enumerate() {
         for &run in members {
-            let size = runs.size(run) as u16;
-            tallies[run as usize] = Tally { group: group as u16, size, score: 0 };
-            sizes[group] += u32::from(size);
+            group_and_size[run as usize] = (group as u16, runs.size(run) as u16);
+            sizes[group] += runs.size(run) as u32;
         }
     }
-    // s + h − 2c, for the next member of each group.
-    let mut credit = sizes.clone();
+    // `credit` is s + h − 2c for the next member of each group.
+    let (mut scores, mut credit) = (vec![0; runs.len()], sizes.clone());
     for row in runs.rows.iter() {
         if row.len() == runs.len() {
             credit.iter_mut().zip(&sizes).for_each(|(credit, size)| *credit = 2 * size);
         } else {
             credit.copy_from_slice(&sizes);
-            for Tally { group, size, .. } in row.iter().map(|&run| tallies[run as usize]) {
+            for (group, size) in row.iter().map(|&run| group_and_size[run as usize]) {
                 credit[usize::from(group)] += u32::from(size);
             }
         }
         for &run in row {
-            let tally = &mut tallies[run as usize];
-            let credit = &mut credit[usize::from(tally.group)];
-            tally.score += *credit;
-            *credit -= 2 * u32::from(tally.size);
+            let (group, size) = group_and_size[run as usize];
+            let own = credit[usize::from(group)];
+            credit[usize::from(group)] = own - 2 * u32::from(size);
+            scores[run as usize] += own;
         }
     }
-    tallies
+    scores
 }

@@ -9,18 +9,19 @@ use crate::{
     Kernel,
     band::{Band, Evidence},
     graph::{Graph, Side, WORD},
+    ranks::Rank,
 };
 
 /// Nodes are positions on a line.
-pub(super) struct Binding {
+pub(super) struct Binding<R> {
     kernel: Kernel,
-    band: Band<u32>,
+    band: Band<R>,
     /// For each word, the first word with a transaction whose reach extends into it.
     reached_from: Vec<usize>,
-    tau: u32,
+    tau: R,
 }
 
-impl Binding {
+impl<R: Rank> Binding<R> {
     pub(super) fn new(evidence: &Evidence, line: &[u32], tau: usize) -> Self {
         let band = evidence.band(line, |support, dissent| support >= tau && dissent < tau);
         let reached_from = band.reached_from();
@@ -28,12 +29,12 @@ impl Binding {
             kernel: evidence.kernel,
             band,
             reached_from,
-            tau: tau.try_into().unwrap_or(u32::MAX),
+            tau: R::of(tau.min(evidence.rows.len() + 1)),
         }
     }
 }
 
-impl Graph for Binding {
+impl<R: Rank> Graph for Binding<R> {
     fn len(&self) -> usize {
         self.band.reach.len()
     }
@@ -43,10 +44,6 @@ impl Graph for Binding {
     }
 
     fn neighbours(&self, node: usize, side: Side, word: usize) -> u64 {
-        let (bind_it, bound_by_it) = self.kernel.below(&self.band.ranks, node, word, self.tau);
-        match side {
-            Side::Successors => bound_by_it,
-            Side::Predecessors => bind_it,
-        }
+        self.kernel.undisputed(&self.band.ranks, node, word, side, self.tau)
     }
 }

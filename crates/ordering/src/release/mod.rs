@@ -37,10 +37,10 @@ use self::{
     split::{Run, split},
 };
 use crate::{
-    Kernel, Params,
+    Kernel, MAX_WINDOW, Params,
     band::Evidence,
     graph::{Graph, Set, Side},
-    ranks,
+    ranks::{self, Rank},
     runs::Runs,
 };
 
@@ -93,11 +93,25 @@ pub fn release_on(
         return Release { windows: vec![window], ..Release::default() };
     }
 
+    // Narrow ranks fill twice the lanes.
+    let steps = if relevant.len() <= MAX_WINDOW { steps::<u16> } else { steps::<u32> };
+    steps(kernel, &runs, &relevant, &ready, params, max_window)
+}
+
+/// Steps 2 to 5 and the split, on the `relevant` runs.
+fn steps<R: Rank>(
+    kernel: Kernel,
+    runs: &Runs,
+    relevant: &[u32],
+    ready: &[bool],
+    params: &Params,
+    max_window: usize,
+) -> Release {
     let len = relevant.len();
-    let restricted = (len < runs.len()).then(|| restrict(&runs.rows, runs.len(), &relevant));
+    let restricted = (len < runs.len()).then(|| restrict(&runs.rows, runs.len(), relevant));
     let evidence = Evidence::new(kernel, restricted.as_deref().unwrap_or(&runs.rows), len);
-    let line = evidence.line::<u32>(params.faults);
-    let graph = Binding::new(&evidence, &line, params.tau());
+    let line = evidence.line::<R>(params.faults);
+    let graph = Binding::<R>::new(&evidence, &line, params.tau());
     let index = |node: usize| relevant[line[node] as usize];
 
     let ready = Set::from_fn(len, |node| ready[index(node) as usize]);
@@ -147,4 +161,33 @@ fn restrict(rows: &[Vec<u32>], len: usize, kept: &[u32]) -> Vec<Vec<u32>> {
         restricted
     };
     rows.iter().map(renumber).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng, seq::SliceRandom};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    /// Only a backlog far too large for the plain model takes the wide ranks by itself.
+    #[test]
+    fn wide_ranks_release_what_narrow_ones_do() {
+        let (rng, params) = (&mut ChaCha8Rng::seed_from_u64(0), Params::new(5, 1));
+        for len in [15, 16, 17, 63, 64, 65, 300].repeat(10) {
+            let all: Vec<u32> = (0..len).collect();
+            let mut rows = vec![all.clone(); 5];
+            for row in &mut rows {
+                row.chunks_mut(rng.random_range(1..40)).for_each(|part| part.shuffle(rng));
+                row.truncate(row.len() - rng.random_range(0..10));
+            }
+            let ready: Vec<_> = ranks::holders(&rows, all.len()).iter().map(|&h| h >= 4).collect();
+            let runs = Runs::singletons(&rows, all.len());
+            for kernel in Kernel::available() {
+                let [narrow, wide] = [steps::<u16>, steps::<u32>]
+                    .map(|steps| steps(kernel, &runs, &all, &ready, &params, 50));
+                assert_eq!(narrow, wide);
+            }
+        }
+    }
 }

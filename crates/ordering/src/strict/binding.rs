@@ -13,7 +13,7 @@ use crate::{
 
 /// Nodes are positions on a line.
 pub(super) struct Binding {
-    kernel: Kernel,
+    pub(super) kernel: Kernel,
     band: Band<u16>,
     /// For each word, the first word with a transaction whose reach extends into it.
     reached_from: Vec<usize>,

@@ -10,7 +10,11 @@
 //!   higher one, and not at all between two levels that have equally many.
 
 use super::binding::Binding;
-use crate::graph::{Graph, Set, WORD, onwards};
+use crate::{
+    Kernel,
+    graph::{Graph, Set, WORD, onwards},
+    ranks::Columns,
+};
 
 /// The components of one level.
 struct Level {
@@ -43,22 +47,25 @@ impl Level {
 }
 
 pub(super) struct Cycles {
-    levels: Vec<Level>,
-    /// For each dissent, its place in `levels`.
-    level_of: Vec<usize>,
+    kernel: Kernel,
+    /// A row of leaders for each level.
+    leaders: Columns<u16>,
+    /// The nodes that are on any cycle.
+    cyclic: Set,
 }
 
 impl Cycles {
     /// Excuses nothing.
     pub(super) fn none(binding: &Binding) -> Self {
-        let level_of = vec![0; usize::from(binding.most_dissent()) + 1];
-        Self { levels: vec![Level::acyclic(binding.len())], level_of }
+        let cyclic = Set::from_fn(binding.len(), |_| false);
+        Self { kernel: binding.kernel, leaders: Columns::new(0, 0), cyclic }
     }
 
     /// `suspects` must hold every node that is on a cycle.
     pub(super) fn find(binding: &Binding, suspects: &Set) -> Self {
-        let Self { mut levels, mut level_of } = Self::none(binding);
-        let top = level_of.len() - 1;
+        let top = usize::from(binding.most_dissent());
+        // `level_of` gives each dissent's place in `levels`.
+        let (mut levels, mut level_of) = (vec![Level::acyclic(binding.len())], vec![0; top + 1]);
         let mut gaps = Vec::new();
         if top > 0 {
             levels.push(Level::search(
@@ -79,18 +86,26 @@ impl Cycles {
             levels.push(Level::search(&binding.up_to(middle as u16), &levels[above].cyclic));
             gaps.extend([(low, middle), (middle, high)]);
         }
-        Self { levels, level_of }
+
+        let mut leaders = Columns::new(top + 1, binding.len());
+        for (dissent, &level) in level_of.iter().enumerate() {
+            for (node, &leader) in levels[level].leader.iter().enumerate() {
+                leaders.set(dissent, node, leader);
+            }
+        }
+        Self { kernel: binding.kernel, leaders, cyclic: levels.swap_remove(level_of[top]).cyclic }
     }
 
     /// Whether `node` is on any cycle. If not, all its binding pairs are protected.
     pub(super) fn pass_through(&self, node: usize) -> bool {
-        self.levels[self.level_of[self.level_of.len() - 1]].cyclic.contains(node)
+        self.cyclic.contains(node)
     }
 
-    /// Whether the binding pair of `a` and `b`, which has this dissent, is not protected.
-    pub(super) fn excuse(&self, a: usize, b: usize, dissent: u16) -> bool {
-        let leader = &self.levels[self.level_of[usize::from(dissent)]].leader;
-        leader[a] == leader[b]
+    /// The bits of `word` whose pair with `node` is protected if it binds with this `dissent`.
+    /// Cycles must [`pass_through`](Self::pass_through) the node.
+    pub(super) fn protect(&self, node: usize, word: usize, dissent: &[u16; WORD]) -> u64 {
+        // Components only grow, so two nodes are apart at level d if more than d levels part them.
+        self.kernel.apart(&self.leaders, node, word, dissent)
     }
 }
 

@@ -12,7 +12,7 @@
 use std::{cmp::Reverse, collections::BinaryHeap, iter};
 
 use super::{binding::Binding, cycles::Cycles};
-use crate::graph::{Set, WORD, ones, onwards};
+use crate::graph::{Set, WORD, onwards};
 
 /// Later than every turn.
 const NEVER: u32 = u32::MAX;
@@ -137,7 +137,5 @@ fn protected(node: usize, word: usize, among: u64, binding: &Binding, cycles: &C
     }
     let dissent = &mut [0; WORD];
     let binders = binding.binders(node, word, among, dissent);
-    ones(if cyclic { binders } else { 0 }).fold(binders, |binders, bit| {
-        binders ^ u64::from(cycles.excuse(word * WORD + bit, node, dissent[bit])) << bit
-    })
+    if cyclic && binders != 0 { binders & cycles.protect(node, word, dissent) } else { binders }
 }
