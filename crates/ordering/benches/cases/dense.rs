@@ -43,7 +43,8 @@ fn fill<S: Simd>(simd: S, window: &Window, params: &Params) -> Dense {
 
     let [zero, one, rows, tau, numerator, denominator] = [
         u16x32::splat(simd, 0),
-        u16x32::splat(simd, 1),
+        // As in the engines' kernel, hiding the constant makes a count one masked add.
+        u16x32::splat(simd, std::hint::black_box(1)),
         u16x32::splat(simd, n as u16),
         u16x32::splat(simd, params.tau() as u16),
         u16x32::splat(simd, params.lambda.numerator() as u16),
