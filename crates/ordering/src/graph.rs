@@ -18,6 +18,29 @@ pub(crate) enum Side {
     Predecessors,
 }
 
+impl Side {
+    pub(crate) fn opposite(self) -> Self {
+        match self {
+            Self::Successors => Self::Predecessors,
+            Self::Predecessors => Self::Successors,
+        }
+    }
+}
+
+/// The places of the bits that are set, lowest first.
+fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let place = (bits != 0).then_some(bits.trailing_zeros() as usize);
+        bits &= bits.wrapping_sub(1);
+        place
+    })
+}
+
+/// The bits of `word` that stand for `node` and all later nodes.
+pub(crate) fn onwards(node: usize, word: usize) -> u64 {
+    u64::MAX.unbounded_shl(node.saturating_sub(word * WORD) as u32)
+}
+
 /// A set of nodes.
 #[derive(Clone)]
 pub(crate) struct Set {
@@ -52,6 +75,20 @@ impl Set {
     /// No earlier word has a member.
     pub(crate) fn first_word(&self) -> usize {
         self.span.start
+    }
+
+    /// The members, in order.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = usize> {
+        self.span.clone().flat_map(|word| ones(self.words[word]).map(move |bit| word * WORD + bit))
+    }
+
+    pub(crate) fn insert(&mut self, node: usize) {
+        let word = node / WORD;
+        self.words[word] |= 1 << (node % WORD);
+        self.span = match self.is_empty() {
+            true => word..word + 1,
+            false => self.span.start.min(word)..self.span.end.max(word + 1),
+        };
     }
 
     /// Removes `node`, and tells whether it was there.
@@ -164,8 +201,8 @@ pub(crate) trait Graph {
         parts
     }
 
-    /// The topological order that always takes the eligible node with the least key. The graph
-    /// must be acyclic.
+    /// The topological order that always takes the eligible node with the least key. It leaves
+    /// out what is on or behind a cycle.
     fn lexicographic_order(&self, key: impl Fn(usize) -> u32) -> Vec<usize> {
         // A blocked node waits on its last remaining predecessor, which is likely to leave last.
         // Those that wait on one node form a linked list.
