@@ -25,7 +25,7 @@ use crate::{
     journal,
 };
 
-const WRITE_BUFFER: u64 = 12 << 20;
+const WRITE_BUFFER: u64 = 8 << 20;
 const CACHE: u64 = 8 << 20;
 /// About what an entry costs in the write buffer besides its key and value.
 const ENTRY_OVERHEAD: u64 = 200;

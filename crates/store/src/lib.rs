@@ -17,7 +17,7 @@
 //! | what | limit |
 //! |---|---|
 //! | key, value | [`MAX_KEY`], [`MAX_VALUE`]; a commit with a larger one fails |
-//! | memory | three write buffers of 12 MiB plus a commit each, and 8 MiB of cache |
+//! | memory | three write buffers of 8 MiB plus a commit each, and 8 MiB of cache |
 //! | disk slower than the writer | `commit` waits for the previous buffer to be written |
 //! | threads | one, and a second while reclaiming space |
 //! | deleted bytes before space is reclaimed | 64 MiB, or a quarter of the store if that is more |

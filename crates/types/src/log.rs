@@ -17,6 +17,21 @@ pub enum Outcome {
     Failed(u16),
 }
 
+impl Outcome {
+    /// Its number, and whether it is a failure.
+    pub fn split(self) -> (i64, bool) {
+        match self {
+            Self::Applied(result) => (result, false),
+            Self::Failed(code) => (code.into(), true),
+        }
+    }
+
+    /// The reverse of [`split`](Self::split).
+    pub fn join(number: i64, failed: bool) -> Self {
+        if failed { Self::Failed(number as u16) } else { Self::Applied(number) }
+    }
+}
+
 /// One transaction in the log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

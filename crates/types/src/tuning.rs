@@ -58,13 +58,13 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             header_interval: Duration::from_millis(20),
-            max_header_interval: Duration::from_millis(200),
-            seal_delay: Duration::from_millis(250),
+            max_header_interval: Duration::from_millis(250),
+            seal_delay: Duration::from_millis(400),
             relay_delay: Duration::from_millis(20),
             step_in_delay: Duration::from_millis(200),
             fetch_delay: Duration::from_millis(100),
             view_timeout: Duration::from_secs(1),
-            max_in_flight: 196_608,
+            max_in_flight: 131_072,
             max_in_flight_bytes: 32 << 20,
             max_remembered: 4_000_000,
             catch_up_delay: Duration::from_secs(3),

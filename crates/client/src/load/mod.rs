@@ -44,7 +44,7 @@ pub struct Options {
     pub lifetime: Option<Duration>,
     /// How long to wait for stragglers after sending. The default is 5 s.
     pub drain: Duration,
-    /// The most outstanding at [`Rate::Max`]. The default is 131,072, somewhat less than replicas
+    /// The most outstanding at [`Rate::Max`]. The default is 90,000, somewhat less than replicas
     /// take from one client by default.
     pub max_outstanding: usize,
     /// Conditions to inject on the link to each replica. The default is none.
@@ -61,7 +61,7 @@ impl Options {
             duration,
             lifetime: None,
             drain: Duration::from_secs(5),
-            max_outstanding: 131_072,
+            max_outstanding: 90_000,
             links: Vec::new(),
             start: None,
         }

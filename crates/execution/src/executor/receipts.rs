@@ -9,14 +9,17 @@ use flashorder_types::{ClientId, GRACE, Outcome, Page, Timestamp};
 #[derive(Debug)]
 struct Recent {
     first_seq: u64,
-    outcomes: Vec<Outcome>,
+    /// Millions of these are kept, and an [`Outcome`] takes nearly twice the room.
+    values: Box<[i64]>,
+    failed: Box<[bool]>,
     forget_at: Timestamp,
 }
 
 impl Recent {
     fn verdict(&self, seq: u64) -> Option<Verdict> {
-        let outcome =
-            *self.outcomes.get(usize::try_from(seq.checked_sub(self.first_seq)?).ok()?)?;
+        let place = usize::try_from(seq.checked_sub(self.first_seq)?).ok()?;
+        let value = *self.values.get(place)?;
+        let outcome = Outcome::join(value, self.failed[place]);
         Some(Verdict::Committed { seq, outcome })
     }
 }
@@ -55,8 +58,9 @@ impl Outcomes {
     pub(super) fn add(&mut self, page: &Page) {
         let latest = page.transactions.iter().map(|it| it.id().expiry_second()).max();
         let forget_at = Timestamp::from_seconds(latest.unwrap_or(0)) + GRACE;
-        let (first_seq, outcomes) = (page.first_seq, page.outcomes.clone());
-        self.0.push_back(Recent { first_seq, outcomes, forget_at });
+        let (values, failed): (Vec<_>, Vec<_>) = page.outcomes.iter().map(|it| it.split()).unzip();
+        let (values, failed) = (values.into(), failed.into());
+        self.0.push_back(Recent { first_seq: page.first_seq, values, failed, forget_at });
     }
 
     pub(super) fn expire(&mut self, time: Timestamp) {
