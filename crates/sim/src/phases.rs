@@ -3,8 +3,9 @@
 use std::panic::{self, AssertUnwindSafe};
 
 use flashorder_replica::{read_log, wiring};
-use flashorder_types::ClientId;
 use flashorder_types::client::Reply;
+use flashorder_types::storage::{Disk, Fences, Table};
+use flashorder_types::{ClientId, ReplicaId};
 use rand::seq::SliceRandom;
 
 use crate::checks::fairness;
@@ -110,6 +111,15 @@ impl World {
             return Ok(());
         }
         (0..WARM_UP).try_for_each(|_| self.require_progress())?;
+        let deadline = self.now + PATIENCE;
+        while let Some((host, author)) = self.still_fenced() {
+            ensure!(
+                self.now < deadline,
+                Progress,
+                "replica {host} can never vote for replica {author}"
+            );
+            self.require_progress()?;
+        }
         let mut others = self.honest();
         let spare = others.len() - self.committee.quorum();
         others.retain(|host| !self.plan.returning.contains(host));
@@ -119,6 +129,25 @@ impl World {
         self.require_progress()?;
         others.iter().try_for_each(|&host| self.start(host))?;
         self.require_progress()
+    }
+
+    /// A replica that lost its disk, and an author whose next header it may have voted on before.
+    fn still_fenced(&self) -> Option<(usize, ReplicaId)> {
+        self.plan.returning.iter().find_map(|&host| {
+            let (disk, fences) = (
+                &self.hosts[host].storage.disk,
+                Fences::load(&self.hosts[host].storage.disk).ok()?,
+            );
+            let is_behind = |author: &ReplicaId| {
+                let last = fences.votes.get(author.index()).and_then(|fence| fence.checked_sub(1));
+                last.is_some_and(|last| {
+                    disk.scan(Table::Certificates.of(*author, last).onwards()).next().is_none()
+                })
+            };
+            let mut authors =
+                self.honest().into_iter().map(|author| self.hosts[author].signer.id());
+            Some((host, authors.find(is_behind)?))
+        })
     }
 
     /// The cluster must come to rest. It has until everything has expired, because a block may be
