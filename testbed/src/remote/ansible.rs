@@ -8,8 +8,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde::Deserialize;
+use serde_json::{Value, json};
 
 use crate::Error;
 
@@ -127,6 +127,28 @@ impl Ansible {
         Ok(path)
     }
 
+    /// Writes each job's request, and gives a playbook's extra variables. Ansible runs any template
+    /// in those on this machine unless it is marked, and a job's directory is a host's own word.
+    pub(super) fn variables(
+        &self,
+        jobs: &[Job<'_>],
+        binary: Option<&Path>,
+        results: &Path,
+    ) -> Result<Value, Error> {
+        let text = |path: &Path| json!({ "__ansible_unsafe": path.to_string_lossy() });
+        let mut hosts = BTreeMap::new();
+        for (index, job) in jobs.iter().enumerate() {
+            let request = text(&self.write(&format!("request-{index}"), &job.request)?);
+            let directory = text(Path::new(&job.directory));
+            hosts.insert(job.host, json!({ "directory": directory, "request": request }));
+        }
+        Ok(json!({
+            "flashorder_hosts": hosts,
+            "flashorder_binary": binary.map(text),
+            "flashorder_results": text(results),
+        }))
+    }
+
     /// Gives a row for each host that `playbook` tried. Dropping the future ends it.
     pub(super) async fn play(
         &mut self,
@@ -134,25 +156,10 @@ impl Ansible {
         jobs: &[Job<'_>],
         binary: Option<&Path>,
     ) -> Result<Vec<Row>, Error> {
-        #[derive(Serialize)]
-        struct Entry<'a> {
-            directory: &'a str,
-            request: String,
-        }
-        let text = |path: &Path| path.to_string_lossy().into_owned();
-        let mut hosts = BTreeMap::new();
-        for (index, job) in jobs.iter().enumerate() {
-            let request = text(&self.write(&format!("request-{index}"), &job.request)?);
-            hosts.insert(job.host, Entry { directory: &job.directory, request });
-        }
         // A playbook that was ended may not have stopped writing yet.
         self.played += 1;
         let results = self.directory.join(format!("results-{}", self.played));
-        let variables = json!({
-            "flashorder_hosts": hosts,
-            "flashorder_binary": binary.map(text),
-            "flashorder_results": text(&results),
-        });
+        let variables = self.variables(jobs, binary, &results)?;
         let variables = self.write("variables.json", &variables.to_string())?;
         let log = self.directory.join("log");
         let output = File::create(&log).and_then(|file| Ok((file.try_clone()?, file)));

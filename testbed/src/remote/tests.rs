@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use super::ansible::{Ansible, Row};
+use super::ansible::{Ansible, Job, Row};
 use super::preflight::{self, Member};
 use super::probe;
 use super::record::{Footprint, Record};
@@ -97,6 +97,16 @@ fn an_inventory_with_a_byte_order_mark_is_refused_by_name() {
         let error = Ansible::new(file.path(), &Footprint::new().id).unwrap_err();
         assert!(error.is_usage() && error.to_string().contains("byte-order mark"), "{error}");
     }
+}
+
+#[test]
+fn a_directory_that_a_host_names_is_never_a_template_to_ansible() {
+    let inventory = tempfile::NamedTempFile::new().unwrap();
+    let ansible = Ansible::new(inventory.path(), &Footprint::new().id).unwrap();
+    let job = Job { host: "a", directory: "/{{ 6 * 7 }}".into(), request: String::new() };
+    let variables = ansible.variables(&[job], None, inventory.path()).unwrap();
+    let marked = serde_json::json!({ "__ansible_unsafe": "/{{ 6 * 7 }}" });
+    assert_eq!(variables["flashorder_hosts"]["a"]["directory"], marked);
 }
 
 #[tokio::test]
