@@ -139,14 +139,23 @@ impl Follower {
     /// Where to resume, if n − f replicas have pruned the position. The (f + 1)th lowest claim lies
     /// between two honest ones, so liars cannot move it beyond those.
     fn pruned(&self) -> Option<u64> {
-        let claims = self.sources.iter().filter_map(|source| source.oldest);
-        let mut claims: Vec<_> = claims.filter(|&oldest| oldest > self.position()).collect();
+        let mut claims = self.claims();
         claims.sort_unstable();
         (claims.len() >= self.sources.len() - self.faults).then(|| claims[self.faults])
     }
 
+    /// The oldest positions of the replicas that say they have pruned ours.
+    fn claims(&self) -> Vec<u64> {
+        let claims = self.sources.iter().filter_map(|source| source.oldest);
+        claims.filter(|&oldest| oldest > self.position()).collect()
+    }
+
     fn ask(&mut self) {
-        for source in self.sources.iter_mut().filter(|it| !it.asked && it.entries.is_empty()) {
+        self.ask_those(|source| source.entries.is_empty());
+    }
+
+    fn ask_those(&mut self, wanted: fn(&Source) -> bool) {
+        for source in self.sources.iter_mut().filter(|it| !it.asked && wanted(it)) {
             source.asked = true;
             source.ask.notify_one();
         }
@@ -164,9 +173,16 @@ impl Follower {
         (source.asked, source.reachable, source.oldest) = (false, Some(true), None);
         match answer {
             Ok(entries) => {
-                source.entries.extend(entries.into_iter().skip_while(|it| it.seq < position));
+                source.entries = entries.into_iter().skip_while(|it| it.seq < position).collect();
             }
-            Err(Error::Pruned { oldest }) => source.oldest = Some(oldest),
+            Err(Error::Pruned { oldest }) => {
+                source.oldest = Some(oldest);
+                // Those whose entries wait for a match may have pruned them since, and without
+                // their word there may never be n − f.
+                if self.claims().len() > self.faults {
+                    self.ask_those(|source| !source.entries.is_empty());
+                }
+            }
             Err(error) => {
                 source.reachable = Some(false);
                 return Some(error);

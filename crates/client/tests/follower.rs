@@ -112,6 +112,19 @@ async fn a_pruned_position_names_one_that_is_kept_whatever_a_liar_claims() {
 }
 
 #[tokio::test]
+async fn a_liar_cannot_hide_that_the_last_honest_replica_has_pruned_the_position() {
+    let reads = AtomicU64::new(0);
+    let committee = committee(move |replica, from| match replica {
+        0 => Act::Say(Reply::Entries(vec![entry(from, 0, "false", Outcome::Applied(1))])),
+        1 if reads.fetch_add(1, Relaxed) == 0 => honest(replica, from),
+        _ => pruned(40),
+    });
+    let mut follower = Follower::connect(&committee, 0).await.unwrap();
+    let next = timeout(PATIENCE, follower.next_batch()).await.unwrap();
+    assert!(matches!(next, Err(Error::Pruned { oldest: 40 })));
+}
+
+#[tokio::test]
 async fn an_entry_that_one_replica_alone_gives_is_not_yielded_and_the_wait_is_gentle() {
     let reads = Arc::new(AtomicU64::new(0));
     let counter = reads.clone();
