@@ -1,6 +1,11 @@
 //! UDP sockets and QUIC tuning. Every socket of this crate is made by [`open`].
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use quinn::{
@@ -44,6 +49,15 @@ impl Port {
         match self {
             Self::Replica => b"flashorder-replica",
             Self::Client => b"flashorder-client",
+        }
+    }
+
+    /// How many handshakes one proven address may have in progress, so that a single host cannot
+    /// keep the committee from reconnecting. Many clients may share an address.
+    fn handshakes_per_address(self) -> usize {
+        match self {
+            Self::Replica => 16,
+            Self::Client => MAX_HANDSHAKES,
         }
     }
 
@@ -122,6 +136,8 @@ impl Listener {
         F: Future<Output = Result<(), NetworkError>> + Send,
     {
         let places = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+        // Unproven addresses are not counted, or a forger could use up a peer's share.
+        let mut proven: Vec<Weak<IpAddr>> = Vec::new();
         while let Some(incoming) = self.endpoint.accept().await {
             let crowded = MAX_HANDSHAKES - places.available_permits() >= UNPROVEN_HANDSHAKES;
             if crowded && !incoming.remote_address_validated() {
@@ -134,6 +150,16 @@ impl Listener {
                 continue;
             };
             let remote = incoming.remote_address();
+            let source = Arc::new(remote.ip());
+            if incoming.remote_address_validated() {
+                proven.retain(|other| other.strong_count() > 0);
+                let held = proven.iter().filter_map(Weak::upgrade).filter(|other| *other == source);
+                if held.count() >= self.port.handshakes_per_address() {
+                    incoming.refuse();
+                    continue;
+                }
+                proven.push(Arc::downgrade(&source));
+            }
             let mut server = self.server.clone();
             server.transport_config(self.port.transport(remote));
             let greet = greet.clone();
@@ -149,7 +175,7 @@ impl Listener {
                     Ok(Err(error)) => tracing::debug!(%remote, "handshake failed: {error}"),
                     Err(_) => tracing::debug!(%remote, "handshake took too long"),
                 }
-                drop(place);
+                drop((place, source));
             });
         }
     }

@@ -107,6 +107,12 @@ impl Queue {
         old.frames.len()
     }
 
+    pub(crate) fn room(&self) -> usize {
+        let state = self.state();
+        let takes_more = state.open && state.frames.len() < MAX_QUEUED_FRAMES;
+        if takes_more { self.lane.max_queued() - state.bytes } else { 0 }
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         self.state().bytes
     }
@@ -126,5 +132,16 @@ mod tests {
             assert_eq!(queue.reset(false), room);
             assert!(!queue.push(Bytes::new()));
         }
+    }
+
+    #[test]
+    fn a_queue_that_is_closed_or_out_of_frames_has_no_room() {
+        let queue = Queue::new(Lane::Sync);
+        assert_eq!(queue.room(), 0);
+        queue.reset(true);
+        queue.push(Bytes::from(vec![0; 3 << 20]));
+        assert_eq!(queue.room(), 5 << 20);
+        while queue.push(Bytes::new()) {}
+        assert_eq!(queue.room(), 0);
     }
 }

@@ -29,6 +29,7 @@
 //! | unread bytes per lane, per client | 2 MiB, 1 MiB | the sender waits |
 //! | memory reserved on a claimed length | 128 KiB | grows only as bytes arrive |
 //! | handshakes in progress per port | 256 | refused; addresses must be proved from 64 on |
+//! | of those on the replica port, from one proven address | 16 | refused |
 //! | one handshake | 5 s | closed |
 //! | silence from a replica, on a client link | 2.3 to 2.9 s, 4 to 5 s | the link is down |
 //! | pause between dials | 50 ms, doubling to 1 s | |

@@ -83,6 +83,10 @@ impl Link {
         queued
     }
 
+    pub(crate) fn room(&self, lane: Lane) -> usize {
+        self.queues[lane as usize].room()
+    }
+
     pub(crate) fn stats(&self) -> PeerStats {
         let state = self.state();
         PeerStats {

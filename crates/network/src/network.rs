@@ -169,6 +169,11 @@ impl Network {
         self.0.links.get(to).and_then(Option::as_ref).is_some_and(|link| link.send(lane, frame))
     }
 
+    /// How many more bytes [`send`](Self::send) would queue for `to` on `lane` now.
+    pub fn room(&self, to: usize, lane: Lane) -> usize {
+        self.0.links.get(to).and_then(Option::as_ref).map_or(0, |link| link.room(lane))
+    }
+
     /// One entry per replica, by index. This replica's own is all zeros.
     pub fn stats(&self) -> Vec<PeerStats> {
         let stats = |link: &Option<Arc<Link>>| link.as_deref().map(Link::stats).unwrap_or_default();

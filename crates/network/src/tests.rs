@@ -111,3 +111,24 @@ async fn a_replica_that_announces_too_large_a_frame_is_hung_up_on() {
     control.write_all(&(Lane::Control.max_frame() as u32 + 1).to_be_bytes()).await.unwrap();
     assert!(reason(&connection).await.contains("1048577 bytes is over the limit"));
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn one_host_cannot_take_every_handshake_on_the_replica_port() {
+    let open = |at| endpoint::open(at, EndpointConfig::default(), None, Default::default());
+    let (greedy, address) = open(any_port()).unwrap();
+    let (other, _) = open(([127, 0, 0, 2], 0).into()).unwrap();
+    let ((ours, us), (theirs, them)) = (identity(1, address), identity(2, address));
+    let tls = tls::client(Port::Replica, Some(&ours), them.key).unwrap();
+    let network = Network::bind(any_port(), 1, &theirs, vec![us, them], COMMITTEE).unwrap();
+    network.start(Arc::new(Nothing));
+
+    let dial = |from| endpoint::dial(from, Port::Replica, tls.clone(), network.local_addr());
+    let mut silent = Vec::new();
+    while let Ok(connection) = dial(&greedy).await {
+        silent.push(connection);
+        silent.retain(|connection| connection.close_reason().is_none());
+        assert!(silent.len() < 128);
+    }
+    dial(&other).await.unwrap();
+}
