@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use dashmap::DashMap;
@@ -94,7 +95,7 @@ async fn read(
     router: &Router,
     shared: &Budget,
 ) -> Result<(), String> {
-    let own = Budget::new(credit::CLIENT);
+    let (own, mut spent) = (Budget::new(credit::CLIENT), Duration::ZERO);
     while let Some(frame) = reader.next().await.map_err(|error| error.to_string())? {
         if !router.clients.outboxes.contains_key(&client) {
             return Err("replies were not read fast enough".into());
@@ -102,7 +103,7 @@ async fn read(
         let credit = shared.add_to(own.take(frame.len()).await, frame.len()).await;
         let request = router.metrics.ingress.measure(|| codec::decode(&frame));
         match request.map_err(|error| format!("bad request: {error}"))? {
-            Request::Submit(items) => router.submit(client, items, &credit),
+            Request::Submit(items) => router.submit(client, items, &mut spent, &credit).await,
             Request::Status => router.route(wiring::ask_status(client), &credit),
             Request::Read { from, limit } => {
                 let reply = router.read_log(from, limit as usize).await;

@@ -5,6 +5,7 @@
 //! | each lane of each peer | [`PEER_LANE`] | that lane is not read, so QUIC slows that peer |
 //! | each peer's requests for old data | [`PEER_FETCHES`] | the request is dropped |
 //! | each client | [`CLIENT`], within [`ALL_CLIENTS`] | that client is not read |
+//! | all reads of the log, by QUIC and HTTP | [`LOG_READS`] | the request waits outside the mailboxes |
 //! | each stage's timer | [`TIMER`] | the timer fires late |
 //!
 //! Committed blocks on their way through ordering and execution carry no credit, or a slow engine
@@ -21,6 +22,7 @@ pub(crate) const PEER_LANE: usize = 8 << 20;
 pub(crate) const PEER_FETCHES: usize = 256 * UNIT;
 pub(crate) const CLIENT: usize = 2 << 20;
 pub(crate) const ALL_CLIENTS: usize = 8 << 20;
+pub(crate) const LOG_READS: usize = 32 * UNIT;
 pub(crate) const TIMER: usize = 64 * UNIT;
 
 /// A source's allowance of work inside the node, in bytes. Waiters are served in turn.

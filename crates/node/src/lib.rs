@@ -7,6 +7,7 @@
 //! | the caller's runtime | QUIC, signature checks, and the mempool, observer and consensus actors |
 //! | `ordering`, `execution`, `keeper` | one actor each, so that a slow engine or application delays no vote |
 //! | `store-write`, `store-read` | group commit; answers to requests for old data |
+//! | `http` | the HTTP API |
 //!
 //! # Links
 //!
@@ -25,6 +26,9 @@ mod metrics;
 mod peers;
 mod router;
 mod run;
+mod screen;
+#[cfg(test)]
+mod tests;
 mod vitals;
 
 pub use disk::open_store;

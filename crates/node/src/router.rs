@@ -1,12 +1,13 @@
-//! Performs the stages' effects. Nothing here waits.
+//! Performs the stages' effects. Nothing that an actor calls here waits.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use flashorder_execution::Inspector;
 use flashorder_network::{Lane as NetworkLane, Network};
 use flashorder_replica::StageId;
 use flashorder_replica::wiring::{self, Event, Input, Route};
-use flashorder_types::client::{Executed, Receipt, Refusal, Reply, Status, Submission, Verdict};
+use flashorder_types::client::{Executed, Reply, Status, Submission};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::messages::Lane;
 use flashorder_types::{ClientId, Committee, ReplicaId, Signer};
@@ -19,6 +20,7 @@ use crate::clock::Clock;
 use crate::credit::{self, Budget, Credit};
 use crate::http::Desk;
 use crate::metrics::Metrics;
+use crate::screen::Screen;
 use crate::vitals::Vitals;
 
 /// Every actor's mailbox.
@@ -43,7 +45,8 @@ pub(crate) struct Router {
     pub(crate) reload: Notify,
     me: ReplicaId,
     fetches: Vec<Budget>,
-    inspector: Arc<dyn Inspector>,
+    log_reads: Budget,
+    screen: Screen,
 }
 
 impl Router {
@@ -61,7 +64,8 @@ impl Router {
             desk: Desk::default(),
             metrics: Metrics::new(),
             vitals: Vitals::new(signer.id()),
-            inspector,
+            log_reads: Budget::new(credit::LOG_READS),
+            screen: Screen::new(inspector),
         }
     }
 
@@ -123,12 +127,15 @@ impl Router {
     }
 
     /// Hands a client's transactions to the worker, less those that the application refuses.
-    pub(crate) fn submit(&self, client: ClientId, mut items: Vec<Submission>, credit: &Credit) {
-        let invalid =
-            items.extract_if(.., |item| !self.inspector.admit(item.transaction.payload()));
-        let verdict = Verdict::Refused(Refusal::Invalid);
-        let refused: Vec<_> =
-            invalid.map(|item| Receipt { ticket: item.ticket, verdict }).collect();
+    /// See [`Screen::sift`] for `spent`.
+    pub(crate) async fn submit(
+        &self,
+        client: ClientId,
+        mut items: Vec<Submission>,
+        spent: &mut Duration,
+        credit: &Credit,
+    ) {
+        let refused = self.screen.sift(&mut items, spent).await;
         if !refused.is_empty() {
             self.on_event(Event::Receipts(client, refused));
         }
@@ -141,7 +148,9 @@ impl Router {
     /// nothing if the node is stopping.
     pub(crate) async fn read_log(&self, from: u64, limit: usize) -> Option<Reply> {
         let (answer, answered) = oneshot::channel();
-        self.to_writer(writer::Message::ThenRead(reader::Message::Log { from, limit, answer }));
+        let _credit = self.log_reads.take(0).await;
+        let read = reader::Message::Log { from, limit, answer, _credit };
+        self.to_writer(writer::Message::ThenRead(read));
         answered.await.ok()
     }
 

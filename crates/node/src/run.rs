@@ -118,10 +118,12 @@ async fn serve(
     let mut supervisor = Supervisor::new().await?;
     start_actors(&mut supervisor, replica, disk.clone(), &router).await?;
 
+    // Rendering pages of the log for hundreds of strangers must not be in line with the votes.
+    let http_thread = supervisor.thread("http", Builder::new_multi_thread().enable_all())?;
     let mut tasks = JoinSet::new();
     network.start(Arc::new(Peers::new(router.clone(), &mut tasks)));
     tasks.spawn(clients::accept(listener.clone(), router.clone()));
-    tasks.spawn(crate::http::serve(http, router.clone(), disk.clone()));
+    tasks.spawn_on(crate::http::serve(http, router.clone(), disk.clone()), &http_thread);
     tracing::info!(
         replica = %me,
         committee = format_args!("{:.8}", committee.digest()),
@@ -137,8 +139,12 @@ async fn serve(
         () = router.reload.notified() => Ok(Ended::Reload),
         failure = supervisor.failure() => Err(failure),
     };
-    tasks.abort_all();
-    tokio::join!(network.close(), listener.close(), supervisor.stop());
+    tokio::join!(tasks.shutdown(), network.close(), listener.close(), supervisor.stop());
+    if matches!(result, Ok(Ended::Reload)) {
+        // However slow the disk: a commit that landed after recovery had read the store could
+        // hold something signed that the next stages know nothing of.
+        let _ = router.mailboxes.wait().writer.wait(None).await;
+    }
     result
 }
 

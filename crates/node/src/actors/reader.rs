@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use flashorder_network::Lane;
 use flashorder_types::ReplicaId;
 use flashorder_types::client::Reply;
 use flashorder_types::messages::Fetch;
@@ -12,11 +13,15 @@ use crate::credit::Credit;
 use crate::disk::StoreDisk;
 use crate::router::Router;
 
+/// About the largest answer to a peer. With less room than this in its queue, the peer is asking
+/// faster than it reads, and others should not wait for an answer that would be dropped.
+const ANSWER_BYTES: usize = 2 << 20;
+
 pub(crate) enum Message {
     /// A peer wants old messages.
     Serve(ReplicaId, Fetch, Credit),
-    /// A client wants some of the log. Each asks one thing at a time.
-    Log { from: u64, limit: usize, answer: oneshot::Sender<Reply> },
+    /// A client wants some of the log. This stays queued if the client hangs up, hence the credit.
+    Log { from: u64, limit: usize, answer: oneshot::Sender<Reply>, _credit: Credit },
 }
 
 pub(crate) struct Reader {
@@ -40,11 +45,13 @@ impl Actor for Reader {
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         match message {
+            Message::Serve(peer, ..)
+                if self.router.network.room(peer.index(), Lane::Sync) < ANSWER_BYTES => {}
             Message::Serve(peer, fetch, _credit) => {
                 let packets = flashorder_replica::serve(&self.disk, peer, fetch)?;
                 packets.into_iter().for_each(|packet| self.router.send(packet));
             }
-            Message::Log { from, limit, answer } => {
+            Message::Log { from, limit, answer, _credit } => {
                 // The client may have gone meanwhile.
                 let _ = answer.send(flashorder_replica::read_log(&self.disk, from, limit)?);
             }

@@ -67,6 +67,12 @@ impl Supervisor {
         Ok(Self { root, ended, children: Vec::new(), pools: Vec::new() })
     }
 
+    /// Starts a runtime of one thread, which ends with this.
+    pub(crate) fn thread(&mut self, name: &str, with: &mut Builder) -> Result<Handle, NodeError> {
+        let pool = with.worker_threads(1).thread_name(name).build()?;
+        Ok(self.pools.push_mut(pool).handle().clone())
+    }
+
     pub(crate) async fn spawn<A: Actor>(
         &mut self,
         name: &'static str,
@@ -76,11 +82,7 @@ impl Supervisor {
     ) -> Result<ActorRef<A::Msg>, NodeError> {
         let handle = match thread {
             Thread::Shared => Handle::current(),
-            Thread::Own => {
-                let mut builder = Builder::new_multi_thread();
-                let pool = builder.worker_threads(1).thread_name(name).enable_time().build()?;
-                self.pools.push_mut(pool).handle().clone()
-            }
+            Thread::Own => self.thread(name, Builder::new_multi_thread().enable_time())?,
         };
         // Unnamed, because ractor's names are global to the process.
         let spawning =

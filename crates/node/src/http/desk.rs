@@ -29,7 +29,7 @@ pub(crate) struct Desk {
     pub(super) executed: watch::Sender<Executed>,
 }
 
-/// A question that is withdrawn if its request ends first.
+/// A question that is withdrawn if its request ends first. A submission stays until its receipt.
 pub(super) struct Question<'a> {
     desk: &'a Desk,
     pub(super) ticket: u64,
@@ -38,9 +38,7 @@ pub(super) struct Question<'a> {
 
 impl Drop for Question<'_> {
     fn drop(&mut self) {
-        if self.desk.questions.remove(&self.ticket).is_some() {
-            self.desk.submitted.remove(&self.ticket);
-        }
+        self.desk.questions.remove(&self.ticket);
     }
 }
 
@@ -71,8 +69,9 @@ impl Desk {
     }
 
     pub(crate) fn accepted(&self, ticket: u64) {
-        if let Some(id) = self.submitted.get(&ticket).map(|id| *id) {
-            self.pending.insert(id);
+        // The guard keeps the receipt, which comes from another thread, from slipping in between.
+        if let Some(id) = self.submitted.get(&ticket) {
+            self.pending.insert(*id);
         }
         self.answer(ticket, Ok(Whereabouts::Pending));
     }
@@ -103,5 +102,22 @@ impl Desk {
             }
             self.pending.remove(&id);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_that_ends_as_it_is_accepted_leaves_nothing_pending() {
+        let (desk, id) = (Desk::default(), TxId([1; 32]));
+        let question = desk.ask(Some(id));
+        let ticket = question.ticket;
+        // The first half of `accepted`.
+        desk.pending.insert(id);
+        drop(question);
+        desk.decided(&[Receipt { ticket, verdict: Verdict::Expired }]);
+        assert!(desk.pending.is_empty() && desk.submitted.is_empty() && desk.questions.is_empty());
     }
 }

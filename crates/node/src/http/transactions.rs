@@ -1,5 +1,7 @@
 //! Submitting a transaction, and asking what became of it.
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::body::{self, Body, HttpBody};
 use axum::extract::rejection::PathRejection;
@@ -63,11 +65,9 @@ pub(super) async fn submit(
     let credit = api.budget.try_take(transaction.payload().len()).ok_or(Refusal::Busy)?;
     let id = transaction.id();
     let question = api.router.desk.ask(Some(id));
-    api.router.submit(
-        Desk::CLIENT,
-        vec![Submission { ticket: question.ticket, transaction }],
-        &credit,
-    );
+    let items = vec![Submission { ticket: question.ticket, transaction }];
+    // With nothing spent this does not wait, so every ticket that the desk holds gets a receipt.
+    api.router.submit(Desk::CLIENT, items, &mut Duration::default(), &credit).await;
     answer(question).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id.to_string() }))))
 }
