@@ -191,6 +191,12 @@ impl Ids {
         self.waiting.keys().next().copied()
     }
 
+    /// The entries for waiters, used or free.
+    #[cfg(test)]
+    pub(super) fn entries(&self) -> usize {
+        self.waiters.len()
+    }
+
     pub(super) fn take_answers(&mut self) -> Answers {
         let next_expiry = self.first_waited().map(Timestamp::from_seconds);
         Answers { items: mem::take(&mut self.answers), next_expiry }

@@ -3,6 +3,8 @@
 mod ids;
 mod saved;
 mod slots;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
