@@ -12,8 +12,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{
-    Certificate, CertifiedBlock, Equivocation, Message, Part, PartKind, Run, SignedHeader, Stored,
-    Verified,
+    Certificate, CertifiedBlock, Equivocation, Message, PART_WINDOW, Part, PartKind, Run,
+    SignedHeader, Stored, Verified,
 };
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, DiskError, Write};
@@ -50,7 +50,8 @@ pub enum Output {
     Stored(Verified<SignedHeader>),
     /// A peer's batch that no certificate is known to cover.
     Batch(Verified<Part>),
-    /// A batch that a certificate covers. Each is reported once, before it is delivered.
+    /// A batch that a certificate covers. Each is reported once before it is delivered, and the
+    /// last ones delivered are reported again after a restart.
     Certified(Verified<Part>),
     /// The next block's evidence, the block, and the frontier after it.
     Deliver(SubDag, Verified<CertifiedBlock>, Frontier),
@@ -84,6 +85,11 @@ impl Depot {
         let mut shelves = Vec::new();
         for author in signer.committee().replicas() {
             let mut shelf = Shelf::new(author, &frontier, tuning);
+            // The worker logs a batch a little after it is reported, and a crash may have come
+            // between. An id that we never log can hold up all later traffic until it expires.
+            for batch in last_delivered(disk, &frontier, author)?.into_iter().rev() {
+                effects.emit(Output::Certified(batch));
+            }
             for kind in PartKind::BOTH {
                 let first = Run::Parts(kind, author).key(frontier.next(kind, author).start);
                 for part in Part::load_from(disk, first) {
@@ -115,7 +121,7 @@ impl Depot {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        let horizon = now + self.reach(part.kind());
+        let reach = self.reach(part.kind());
         let shelf = &mut self.shelves[part.author.index()];
         if let Some(rival) = shelf.rival(&part) {
             let messages = [rival, &part].map(|part| Message::Part(part.share()));
@@ -127,10 +133,12 @@ impl Depot {
             Place::Free if from != part.author => return,
             Place::Certified => {}
             Place::Free | Place::Proposed => {
-                if over_quota || part.latest_expiry() > horizon {
+                if over_quota || part.latest_expiry() > now + reach {
                     return;
                 }
-                if part.kind() == PartKind::Batch {
+                // The worker keeps these bodies and batches them again if no certificate does. So
+                // an author that abandons parts must get each batch certified before it counts.
+                if part.kind() == PartKind::Batch && !shelf.has_abandoned_since(now.before(reach)) {
                     effects.emit(Output::Batch(part.clone()));
                 }
             }
@@ -162,11 +170,28 @@ impl Depot {
             effects.emit(Output::Deliver(sub_dag, next.clone(), self.frontier.clone()));
             self.blocks.pop_front();
             for shelf in &mut self.shelves {
-                shelf.drop_delivered(&self.frontier);
+                shelf.drop_delivered(&self.frontier, now, effects);
                 shelf.review(now, effects);
             }
         }
     }
+}
+
+/// Up to a window of `author`'s delivered batches, newest first.
+fn last_delivered(
+    disk: &dyn Disk,
+    frontier: &Frontier,
+    author: ReplicaId,
+) -> Result<Vec<Verified<Part>>, DiskError> {
+    let next = frontier.next(PartKind::Batch, author);
+    let (mut batches, mut digest) = (Vec::new(), next.previous);
+    for index in (next.start.saturating_sub(PART_WINDOW)..next.start).rev() {
+        let stored = Part::load(disk, Run::Parts(PartKind::Batch, author).key(index))?;
+        let Some(batch) = stored.filter(|batch| batch.digest() == digest) else { break };
+        digest = batch.previous;
+        batches.push(batch);
+    }
+    Ok(batches)
 }
 
 impl Source for [Shelf] {
@@ -205,7 +230,7 @@ impl Machine for Depot {
             }
             Input::Certified(certificate) => {
                 let shelf = &mut self.shelves[certificate.header.author.index()];
-                shelf.certify(certificate);
+                shelf.certify(certificate, now);
                 shelf.review(now, effects);
             }
             Input::Commit(block) => self.blocks.push_back(block),

@@ -4,12 +4,14 @@
 //! it. Only a certificate that names another can displace it.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::mem;
 use std::ops::Bound::{Excluded, Unbounded};
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
     Certificate, Fetch, Header, Message, PART_WINDOW, Part, PartKind, Run, SignedHeader, Verified,
 };
+use flashorder_types::storage::Write;
 use flashorder_types::{Backoff, Digest, ReplicaId, Timestamp, Tuning};
 
 use super::Output;
@@ -51,6 +53,8 @@ pub(super) struct Shelf {
     certificates: VecDeque<Verified<Certificate>>,
     /// The last segment that a certificate displaced: half of a proof of equivocation.
     displaced: Option<Verified<Part>>,
+    /// When a certificate last displaced or skipped a part that we held.
+    abandoned: Option<Timestamp>,
     /// How many bodies it has batched, by the second in which the last of each batch expires.
     batched: BTreeMap<Timestamp, usize>,
     /// The header that waits for our vote.
@@ -75,6 +79,7 @@ impl Shelf {
             rows: PartKind::BOTH.map(row),
             certificates: VecDeque::new(),
             displaced: None,
+            abandoned: None,
             batched: BTreeMap::new(),
             ballot: None,
             gaps: [None; 2],
@@ -123,6 +128,11 @@ impl Shelf {
         self.batched.range((Excluded(now), Unbounded)).map(|(_, count)| count).sum()
     }
 
+    /// Whether this author has, since `time`, left a part that it sent us out of its chain.
+    pub(super) fn has_abandoned_since(&self, time: Timestamp) -> bool {
+        self.abandoned.is_some_and(|abandoned| abandoned >= time)
+    }
+
     pub(super) fn put(&mut self, part: Verified<Part>) {
         if part.kind() == PartKind::Batch {
             *self.batched.entry(part.latest_expiry()).or_default() += part.transactions().len();
@@ -134,7 +144,7 @@ impl Shelf {
         self.ballot = Some(signed);
     }
 
-    pub(super) fn certify(&mut self, certificate: Verified<Certificate>) {
+    pub(super) fn certify(&mut self, certificate: Verified<Certificate>, now: Timestamp) {
         let header = &certificate.header;
         self.ballot.take_if(|ballot| ballot.header.index() <= header.index());
         for (row, span) in self.rows.iter_mut().zip(&header.spans) {
@@ -143,19 +153,32 @@ impl Shelf {
                 if row.parts.get(&index).is_some_and(|held| held.digest() != digest) {
                     let displaced = row.parts.remove(&index);
                     self.displaced = displaced.filter(|part| part.kind() == PartKind::Segment);
+                    self.abandoned = Some(now);
                 }
             }
         }
         self.certificates.push_back(certificate);
     }
 
-    pub(super) fn drop_delivered(&mut self, frontier: &Frontier) {
+    pub(super) fn drop_delivered(
+        &mut self,
+        frontier: &Frontier,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
         let delivered = frontier.tips[self.author.index()].count;
         while self.certificates.pop_front_if(|first| first.header.index() < delivered).is_some() {}
         for (row, kind) in self.rows.iter_mut().zip(PartKind::BOTH) {
             let start = frontier.next(kind, self.author).start;
+            let later = row.parts.split_off(&start);
+            for (index, part) in mem::replace(&mut row.parts, later) {
+                // Retention weighs only what is delivered, so skipped parts could fill the disk.
+                if !row.named.contains_key(&index) {
+                    effects.writes.push(Write::Delete(part.key()));
+                    self.abandoned = Some(now);
+                }
+            }
             row.named = row.named.split_off(&start);
-            row.parts = row.parts.split_off(&start);
             (row.start, row.complete) = (start, row.complete.max(start));
         }
     }
@@ -191,7 +214,7 @@ impl Shelf {
         self.rows.iter().zip(&header.spans).all(|(row, span)| {
             let mut previous = span.previous;
             span.iter().all(|(index, digest)| {
-                let expected = (std::mem::replace(&mut previous, digest), digest);
+                let expected = (mem::replace(&mut previous, digest), digest);
                 row.parts.get(&index).is_some_and(|part| (part.previous, part.digest()) == expected)
             })
         })

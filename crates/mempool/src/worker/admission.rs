@@ -14,6 +14,8 @@ struct Load {
 #[derive(Debug)]
 pub(super) struct Admission {
     limit: Load,
+    /// No client counts for more than the open part of the limit. Its repeats can take it further,
+    /// and must not use up the room that is kept for others.
     total: Load,
     clients: BTreeMap<ClientId, Load>,
 }
@@ -36,6 +38,11 @@ impl Allowance {
     }
 }
 
+/// The part of a limit that anyone may fill.
+fn open_part(limit: usize) -> usize {
+    limit - limit / 4
+}
+
 impl Admission {
     pub(super) fn new(tuning: &Tuning) -> Self {
         let limit = Load { count: tuning.max_in_flight, bytes: tuning.max_in_flight_bytes };
@@ -48,7 +55,7 @@ impl Admission {
         let own = self.clients.get(&client).copied().unwrap_or_default();
         let sharers = self.clients.len() + 1 + usize::from(own.count == 0);
         let room = |limit: usize, total: usize, own: usize| {
-            let open = (limit - limit / 4).saturating_sub(total);
+            let open = open_part(limit).saturating_sub(total);
             let share = (limit / sharers).saturating_sub(own).min(limit.saturating_sub(total));
             open.max(share)
         };
@@ -58,24 +65,27 @@ impl Admission {
     }
 
     pub(super) fn charge(&mut self, client: ClientId, Allowance { used, .. }: Allowance) {
-        if used.count > 0 {
-            for load in [self.clients.entry(client).or_default(), &mut self.total] {
-                (load.count, load.bytes) = (load.count + used.count, load.bytes + used.bytes);
-            }
-        }
+        let own = self.clients.get(&client).copied().unwrap_or_default();
+        self.set(client, Load { count: own.count + used.count, bytes: own.bytes + used.bytes });
     }
 
     /// Gives back `count` submissions, at the average size of that client's.
     pub(super) fn answered(&mut self, client: ClientId, count: usize) {
-        let Some(own) = self.clients.get_mut(&client) else { return };
+        let Some(&own) = self.clients.get(&client) else { return };
         let count = count.min(own.count);
         let bytes = own.bytes * count / own.count;
-        for load in [&mut *own, &mut self.total] {
-            (load.count, load.bytes) = (load.count - count, load.bytes - bytes);
-        }
-        if own.count == 0 {
-            self.clients.remove(&client);
-        }
+        self.set(client, Load { count: own.count - count, bytes: own.bytes - bytes });
+    }
+
+    fn set(&mut self, client: ClientId, new: Load) {
+        let old = match new.count {
+            0 => self.clients.remove(&client),
+            _ => self.clients.insert(client, new),
+        };
+        let (old, Self { limit, total, .. }) = (old.unwrap_or_default(), self);
+        let (count, bytes) = (open_part(limit.count), open_part(limit.bytes));
+        total.count = total.count - old.count.min(count) + new.count.min(count);
+        total.bytes = total.bytes - old.bytes.min(bytes) + new.bytes.min(bytes);
     }
 }
 

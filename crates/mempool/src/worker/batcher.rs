@@ -19,8 +19,11 @@ pub(super) struct Batcher {
     previous: Digest,
     open: Vec<Transaction>,
     bytes: usize,
-    /// When each batch that is not yet certified was sealed. The last is the one before `index`.
-    uncertified: VecDeque<Timestamp>,
+    /// When each batch that is not yet certified was sealed, and its bytes. The last is the one
+    /// before `index`.
+    uncertified: VecDeque<(Timestamp, usize)>,
+    /// The bytes of those and of the open batch.
+    backlog: usize,
     /// The longest that a recent batch took to be certified.
     slowest: Duration,
 }
@@ -34,6 +37,7 @@ impl Batcher {
             open: Vec::new(),
             bytes: 0,
             uncertified: VecDeque::new(),
+            backlog: 0,
             slowest: Duration::ZERO,
         }
     }
@@ -42,15 +46,22 @@ impl Batcher {
     pub(super) fn certified(&mut self, batch: &Part, now: Timestamp) {
         while batch.author == self.author
             && self.index - self.uncertified.len() as u64 <= batch.index
-            && let Some(sealed) = self.uncertified.pop_front()
+            && let Some((sealed, bytes)) = self.uncertified.pop_front()
         {
+            self.backlog -= bytes;
             self.slowest = now.since(sealed).max(self.slowest * 7 / 8);
         }
     }
 
     /// How long certifying a batch takes at present, going by our own.
     pub(super) fn certification_time(&self, now: Timestamp) -> Duration {
-        self.uncertified.front().map_or(self.slowest, |oldest| now.since(*oldest).max(self.slowest))
+        let oldest = self.uncertified.front().map(|(sealed, _)| now.since(*sealed));
+        oldest.unwrap_or_default().max(self.slowest)
+    }
+
+    /// The payload bytes that we have batched and no certificate covers. These never expire.
+    pub(super) fn backlog(&self) -> usize {
+        self.backlog
     }
 
     pub(super) fn push(
@@ -64,6 +75,7 @@ impl Batcher {
             self.seal(now, effects);
         }
         self.bytes += size;
+        self.backlog += size;
         self.open.push(body);
     }
 
@@ -75,8 +87,8 @@ impl Batcher {
         let content = Content::Batch(mem::take(&mut self.open));
         let Self { author, index, previous, .. } = *self;
         let batch = Verified::trusted(Part { author, index, previous, content });
+        self.uncertified.push_back((now, self.bytes));
         (self.index, self.previous, self.bytes) = (index + 1, batch.digest(), 0);
-        self.uncertified.push_back(now);
         effects.publish(batch.key(), &Message::Part(batch.share()));
         effects.emit(Output::Sealed(batch));
     }

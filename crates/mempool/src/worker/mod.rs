@@ -36,8 +36,17 @@ const MAX_FRESH_BYTES: usize = 1 << 20;
 
 /// A body in a live peer's batch is given twice as long to be certified as our own batches take, on
 /// top of the stagger, since stepping in too soon adds load just when there is most. It is never
-/// given more than this many step-in delays.
+/// given more than this many step-in delays for that, nor as many again for being sealed.
 const MAX_PATIENCE: u32 = 10;
+
+/// Clients are told "busy" while we keep this many times `max_in_flight_bytes` of their bodies.
+/// Admission alone does not bound them: it gives bytes back at a client's average size, which that
+/// client can lower at will.
+const MAX_KEPT: usize = 8;
+
+/// We step in only while our uncertified batches hold less than this many times
+/// `max_in_flight_bytes`. Clients are told "busy" sooner, so they cannot crowd stepping in out.
+const MAX_BACKLOG: usize = 2;
 
 /// What the worker is told.
 #[derive(Debug)]
@@ -48,7 +57,7 @@ pub enum Input {
     Inquire(u64, TxId),
     /// A peer's batch that no certificate is known to cover.
     Batch(Verified<Part>),
-    /// A batch that a certificate covers. Each is reported once.
+    /// A batch that a certificate covers.
     Certified(Verified<Part>),
     /// This many of a client's accepted submissions have had their receipts.
     Answered(ClientId, usize),
@@ -84,6 +93,8 @@ pub enum Output {
 struct Chunk {
     since: Timestamp,
     bodies: Vec<Transaction>,
+    /// At most this many of their bytes came from clients.
+    from_clients: usize,
 }
 
 /// The worker's state.
@@ -104,6 +115,9 @@ pub struct Worker {
     sightings: Observations,
     fresh: Vec<Transaction>,
     fresh_bytes: usize,
+    fresh_from_clients: usize,
+    /// The bytes from clients in `fresh` and in every chunk.
+    from_clients: usize,
     /// When something was first left unsealed.
     opened: Option<Timestamp>,
     /// The longest that something recently stayed unsealed. Other replicas' batches wait as long.
@@ -123,7 +137,7 @@ impl Worker {
     ) {
         let mut items = Vec::with_capacity(submissions.len());
         let mut refused = Vec::new();
-        let has_memory = self.ledger.len() < self.tuning.max_remembered;
+        let has_memory = self.has_memory();
         let mut allowance = self.admission.allowance(client);
         self.ledger.prefetch(submissions.iter().map(|it| it.transaction.id()));
         for Submission { ticket, transaction } in submissions {
@@ -142,17 +156,27 @@ impl Worker {
             allowance.spend(bytes);
             items.push(Watched { ticket, id });
         }
+        // No limit here counts the repeats beyond a client's allowance. They must travel with their
+        // request, whose credit bounds them.
+        let may_wait = self.opened.is_some() && allowance.has_room();
         self.admission.charge(client, allowance);
         if let Some(first) = items.first() {
             effects.emit(Output::Accepted(client, first.ticket, items.len()));
             self.watches.push(Watch { client, items });
-            if self.opened.is_none() {
+            if !may_wait {
                 self.pass_watches(effects);
             }
         }
         if !refused.is_empty() {
             effects.emit(Output::Refused(client, refused));
         }
+    }
+
+    fn has_memory(&self) -> bool {
+        let bytes = self.tuning.max_in_flight_bytes;
+        self.ledger.len() < self.tuning.max_remembered
+            && self.from_clients / MAX_KEPT < bytes
+            && self.batcher.backlog() < bytes
     }
 
     fn pass_watches(&mut self, effects: &mut Effects<Output>) {
@@ -184,6 +208,8 @@ impl Worker {
             self.batch(body.clone(), now, effects);
         }
         self.log(body.id(), now, effects);
+        self.fresh_from_clients += body.payload().len();
+        self.from_clients += body.payload().len();
         self.keep(body, now, effects);
         self.seal_if_full(now, effects);
     }
@@ -273,7 +299,8 @@ impl Worker {
                 effects.put(Table::Inbox.at(self.next_chunk), &bodies);
             }
             let due = since + self.tuning.step_in_delay;
-            self.chunks.insert((due, self.next_chunk), Chunk { since, bodies });
+            let from_clients = mem::take(&mut self.fresh_from_clients);
+            self.chunks.insert((due, self.next_chunk), Chunk { since, bodies, from_clients });
             self.next_chunk += 1;
         }
         self.batcher.seal(now, effects);
@@ -287,6 +314,7 @@ impl Worker {
     fn review(&mut self, until: Timestamp, now: Timestamp, effects: &mut Effects<Output>) {
         let step = self.tuning.step_in_delay;
         let certifying = (2 * self.batcher.certification_time(now)).min(step * MAX_PATIENCE);
+        let sealing = (2 * self.sealing).min(step * MAX_PATIENCE);
         let later = self.chunks.split_off(&(until, u64::MAX));
         for ((_, number), mut chunk) in mem::replace(&mut self.chunks, later) {
             let waited = now.since(chunk.since);
@@ -297,17 +325,23 @@ impl Worker {
                 let patience = match self.ledger.get(&body.id()).copied() {
                     None | Some(Body::Covered) => return false,
                     Some(Body::Ours) => return true,
-                    Some(Body::Batched) => 2 * self.sealing + certifying,
-                    Some(Body::Unbatched) => 2 * self.sealing,
+                    Some(Body::Batched) => sealing + certifying,
+                    Some(Body::Unbatched) => sealing,
                 };
                 // Each step doubles the replicas that try, so even a large committee needs few.
                 let turn = self.distance(body.id()).checked_ilog2();
-                if turn.is_none_or(|turn| waited >= step * (turn + 1) + patience) {
+                if turn.is_none_or(|turn| waited >= step * (turn + 1) + patience)
+                    && self.batcher.backlog() / MAX_BACKLOG < self.tuning.max_in_flight_bytes
+                {
                     self.ledger.insert(body.id(), Body::Ours);
                     self.batch(body.clone(), now, effects);
                 }
                 true
             });
+            let left = chunk.bodies.iter().map(|body| body.payload().len()).sum();
+            let freed = chunk.from_clients.saturating_sub(left);
+            chunk.from_clients -= freed;
+            self.from_clients -= freed;
             if !chunk.bodies.is_empty() {
                 self.chunks.insert((now + step, number), chunk);
             } else if self.observing {

@@ -34,6 +34,8 @@ impl Worker {
             sightings: Observations::default(),
             fresh: Vec::new(),
             fresh_bytes: 0,
+            fresh_from_clients: 0,
+            from_clients: 0,
             opened: None,
             sealing: Duration::ZERO,
             chunks: BTreeMap::new(),
@@ -65,7 +67,7 @@ impl Worker {
                 }
             }
             let due = now + self.tuning.step_in_delay;
-            self.chunks.insert((due, key.index), Chunk { since: now, bodies });
+            self.chunks.insert((due, key.index), Chunk { since: now, bodies, from_clients: 0 });
             self.next_chunk = key.index + 1;
         }
         Ok(())
