@@ -15,7 +15,7 @@
 //! # Departures from Jolteon
 //!
 //! - Votes go to everyone, not just to the next leader. That commits one message delay sooner, and
-//!   a failed view is then its own leader's fault alone.
+//!   a dead replica then fails only its own view.
 //! - A leader's signature on its proposal is its vote.
 //! - A block names certificates by position, and a voter must hold them.
 //! - Leaders that fail are skipped; see [`leaders`].
@@ -127,6 +127,8 @@ pub struct Consensus {
     fetches: usize,
     /// Announces our progress when it stops, in case the last votes did not reach everyone.
     heartbeat: Backoff,
+    /// For each replica, when a stale timeout of its may next be answered.
+    next_answer: Vec<Timestamp>,
 }
 
 impl Consensus {
@@ -177,13 +179,16 @@ impl Consensus {
         }
     }
 
-    fn on_timeout(&mut self, timeout: &Timeout, effects: &mut Effects<Output>) {
+    fn on_timeout(&mut self, timeout: &Timeout, now: Timestamp, effects: &mut Effects<Output>) {
+        let voter = timeout.voter;
         self.on_progress(&timeout.progress);
         if timeout.progress.view() == self.view() {
             let certificate = self.tally.add_timeout(timeout);
             self.on_timeouts(certificate.as_ref());
-        } else if timeout.voter != self.signer.id() {
-            self.announce(Recipient::One(timeout.voter), effects);
+        } else if voter != self.signer.id() && now >= self.next_answer[voter.index()] {
+            // Anyone can replay a timeout, and answering each would fill our lane to its signer.
+            self.next_answer[voter.index()] = now + self.tuning.fetch_delay;
+            self.announce(Recipient::One(voter), effects);
         }
     }
 
@@ -270,7 +275,7 @@ impl Machine for Consensus {
                 self.on_proposal(proposal);
             }
             Input::Vote(vote) => self.on_vote(&vote),
-            Input::Timeout(timeout) => self.on_timeout(&timeout, effects),
+            Input::Timeout(timeout) => self.on_timeout(&timeout, now, effects),
             Input::Progress(progress) => self.on_progress(&progress),
             Input::FetchBlocks(peer, from, certificate) => {
                 // We may have voted for the block and never seen this certificate.

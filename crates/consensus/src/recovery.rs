@@ -3,7 +3,7 @@
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{CertifiedBlock, Progress, Stored, Verified};
 use flashorder_types::storage::{Disk, DiskError, Fences, Table};
-use flashorder_types::{Backoff, Cut, Signer, Tuning, View};
+use flashorder_types::{Backoff, Cut, Signer, Timestamp, Tuning, View};
 
 use crate::tally::Tally;
 use crate::tree::Tree;
@@ -53,6 +53,7 @@ impl Consensus {
             fetch_timer: Backoff::new(tuning.fetch_delay, 0),
             fetches: 0,
             heartbeat: Backoff::new(3 * tuning.fetch_delay, 5),
+            next_answer: vec![Timestamp(0); replicas],
             signer,
             tuning,
         };
