@@ -5,10 +5,13 @@
 //! peer sends is ever stored.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{CertifiedCheckpoint, Chunk, Fetch, Message, Run, Verified};
-use flashorder_types::{Backoff, Digest, Page, ReplicaId, Signer, Timestamp, Tuning, codec};
+use flashorder_types::{
+    Backoff, Digest, Height, Page, ReplicaId, Signer, Timestamp, Tuning, codec,
+};
 
 use crate::retention::Mark;
 use crate::{Output, Snapshot};
@@ -34,11 +37,15 @@ pub(crate) struct Download {
     target: Verified<CertifiedCheckpoint>,
     phase: Phase,
     expected: Digest,
-    early: BTreeMap<Digest, Piece>,
+    early: BTreeMap<Digest, (ReplicaId, Piece)>,
     early_bytes: usize,
     /// Everyone else, starting after us, so that laggards do not all ask the same peer.
     peers: Vec<ReplicaId>,
     turn: usize,
+    /// Until when each peer's pieces put off the next request. Without an end to that, one peer
+    /// could send a piece at a time and keep the others from ever being asked.
+    turn_ends: BTreeMap<ReplicaId, Timestamp>,
+    longest_turn: Duration,
     /// Requests since anything last arrived.
     fruitless: usize,
     timer: Backoff,
@@ -63,10 +70,16 @@ impl Download {
             early_bytes: 0,
             peers,
             turn: 0,
+            turn_ends: BTreeMap::new(),
+            longest_turn: tuning.catch_up_delay,
             fruitless: 0,
             timer,
             target,
         }
+    }
+
+    pub(crate) fn height(&self) -> Height {
+        self.target.checkpoint.height
     }
 
     pub(crate) fn is_of(&self, target: &Verified<CertifiedCheckpoint>) -> bool {
@@ -100,7 +113,7 @@ impl Download {
             self.early_bytes < MAX_EARLY_BYTES && self.early.len() < MAX_RECORDS as usize;
         if digest == self.expected || has_room && self.peer() == Some(from) {
             self.early_bytes += bytes;
-            self.early.insert(digest, piece);
+            self.early.insert(digest, (from, piece));
         }
     }
 
@@ -111,10 +124,12 @@ impl Download {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Option<(Verified<CertifiedCheckpoint>, Mark)> {
-        while let Some(piece) = self.early.remove(&self.expected) {
+        while let Some((from, piece)) = self.early.remove(&self.expected) {
             self.take(piece, effects);
             self.fruitless = 0;
-            self.timer.restart(now);
+            if self.turn_ends.get(&from).is_some_and(|end| now < *end) {
+                self.timer.restart(now);
+            }
             if let Phase::Pages { mark, end, until } = &self.phase
                 && end <= until
             {
@@ -133,8 +148,9 @@ impl Download {
                 }
                 Phase::Pages { end, .. } => (Run::Log, end),
             };
-            let fetch = Fetch { run, from, count: MAX_RECORDS };
-            effects.send(Recipient::One(self.peer()?), &Message::Fetch(fetch));
+            let (peer, fetch) = (self.peer()?, Fetch { run, from, count: MAX_RECORDS });
+            self.turn_ends.insert(peer, now + self.longest_turn);
+            effects.send(Recipient::One(peer), &Message::Fetch(fetch));
         }
         None
     }

@@ -5,8 +5,8 @@
 //! - Some checkpoints are snapshots. The newest certified one is where a restart begins, so a
 //!   replica never builds on a state that only it believes.
 //! - History before older snapshots is deleted, by age and by size.
-//! - When execution stands still behind a certified snapshot, it downloads that and has the replica
-//!   reloaded from it.
+//! - When execution stands still behind a certified snapshot, or crawls far behind one, it downloads
+//!   that and has the replica reloaded from it.
 //! - On an empty store it holds the roll call, which keeps a key from signing twice.
 //! - It keeps proofs of equivocation.
 
@@ -40,6 +40,9 @@ pub use snapshot::Snapshot;
 
 /// The most snapshots kept while they wait to be certified. The oldest go.
 const MAX_UNCERTIFIED: usize = 4;
+
+/// In units of `catch_up_delay`: how far behind a snapshot execution may crawl, and for how long.
+const CRAWL_LIMIT: u32 = 10;
 
 /// What the keeper is told.
 #[derive(Debug)]
@@ -115,6 +118,8 @@ pub struct Keeper {
     retention: Retention,
     /// Runs while a certified snapshot is ahead of execution, from the last block executed.
     stalled: Backoff,
+    /// Our time and the block time when execution, far behind a snapshot, last gained on the clock.
+    last_gain: Option<(Timestamp, Timestamp)>,
     download: Option<Download>,
     roll_call: Option<RollCall>,
     gate: Gate,
@@ -150,6 +155,7 @@ impl Keeper {
             uncertified: BTreeMap::new(),
             retention: Retention::recover(signer.clone(), &tuning, disk)?,
             stalled: Backoff::new(tuning.catch_up_delay, 0),
+            last_gain: None,
             download: None,
             gate: Gate::new(standing == Standing::Member),
             roll_call,
@@ -173,12 +179,16 @@ impl Keeper {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        (self.executed, self.download) = (height, None);
-        self.stalled.stop();
+        self.executed = height;
         let is_due = |next: &mut Delivered| next.frontier.height() == height;
         let Some(Delivered { block, frontier, bytes }) = self.delivered.pop_front_if(is_due) else {
             return effects.halt(format!("block {height} was executed out of turn"));
         };
+        if !self.crawls(block.block.time, now) {
+            self.download = None;
+            self.stalled.stop();
+        }
+        self.download.take_if(|download| download.height() <= height);
         self.bytes += bytes;
         if let Some(Reached { mut checkpoint, saved }) = reached {
             if let Some(saved) = saved {
@@ -191,6 +201,25 @@ impl Keeper {
             effects.emit(Output::Computed(height, checkpoint.digest()));
             self.checkpoints.computed(checkpoint, self.gate.is_open(), now, effects);
         }
+    }
+
+    /// Whether execution, which has just reached a block from `time`, has long been far behind
+    /// without running a quarter faster than the clock. That does not count as progress: a liar
+    /// that alone still holds the next blocks could otherwise keep us behind by rationing them.
+    fn crawls(&mut self, time: Timestamp, now: Timestamp) -> bool {
+        let limit = CRAWL_LIMIT * self.tuning.catch_up_delay;
+        let ahead = self.checkpoints.snapshot_ahead_of(self.executed);
+        if ahead.is_none_or(|snapshot| snapshot.checkpoint.time.since(time) <= limit) {
+            self.last_gain = None;
+            return false;
+        }
+        let (then, reached) = *self.last_gain.get_or_insert((now, time));
+        let spent = now.since(then);
+        if time.since(reached) > spent + spent / 4 {
+            self.last_gain = Some((now, time));
+            return false;
+        }
+        spent > limit
     }
 
     fn await_certificate(&mut self, mark: Mark, effects: &mut Effects<Output>) {
