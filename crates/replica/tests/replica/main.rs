@@ -2,6 +2,7 @@
 
 mod five;
 mod formats;
+mod laggards;
 mod liars;
 mod mutations;
 mod net;
