@@ -4,6 +4,7 @@ mod five;
 mod formats;
 mod laggards;
 mod liars;
+mod mempool;
 mod mutations;
 mod net;
 mod samples;

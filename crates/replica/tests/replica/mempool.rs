@@ -1,0 +1,212 @@
+//! What clients and peers can make the worker and the depot hold, and what a restart must not lose.
+
+use flashorder_mempool::Frontier;
+use flashorder_mempool::depot::{self, Depot};
+use flashorder_mempool::worker::{Input, Output, Worker};
+use flashorder_types::client::Submission;
+use flashorder_types::machine::{Action, Effects, Machine};
+use flashorder_types::messages::*;
+use flashorder_types::storage::{MemoryDisk, Write};
+use flashorder_types::*;
+
+use crate::five::{Five, START, millis, rules};
+use crate::net::Net;
+
+const LIAR: ReplicaId = ReplicaId(4);
+const LARGE: usize = 10_000;
+
+fn step<M: Machine>(machine: &mut M, input: M::Input, now: Timestamp) -> Effects<M::Output> {
+    let mut effects = Effects::default();
+    machine.handle(input, now, &mut effects);
+    effects
+}
+
+fn outputs<O>(effects: Effects<O>) -> impl Iterator<Item = O> {
+    let output = |action| if let Action::Emit(output) = action { Some(output) } else { None };
+    effects.immediate.into_iter().filter_map(output)
+}
+
+/// Endless bodies of `size` bytes, which `home` is meant to batch and which live until 59 s.
+fn bodies(size: usize, home: u16) -> impl Iterator<Item = Transaction> {
+    let body = move |number| Transaction::new(vec![0; size], START.millis() + 59_000 - number);
+    (0..).map(body).filter(move |it| it.id().home(5) == ReplicaId(home))
+}
+
+fn batch(index: u64, bodies: Vec<Transaction>) -> Verified<Part> {
+    let (previous, content) = (Digest::default(), Content::Batch(bodies));
+    Verified::trusted(Part { author: LIAR, index, previous, content })
+}
+
+/// Replica 0's worker, which admits 200 submissions or ten large bodies.
+struct Desk {
+    worker: Worker,
+    now: Timestamp,
+}
+
+impl Desk {
+    fn new() -> Self {
+        let mut tuning = Tuning::default();
+        (tuning.max_in_flight, tuning.max_in_flight_bytes) = (200, 10 * LARGE);
+        let (signer, disk) = (Five::new(rules()).signers[0].clone(), MemoryDisk::default());
+        let worker = Worker::new(signer, tuning, true, &disk, &Frontier::genesis(5)).unwrap();
+        Self { worker, now: START }
+    }
+
+    fn tell(&mut self, input: Input) -> Vec<Output> {
+        outputs(step(&mut self.worker, input, self.now)).collect()
+    }
+
+    fn submit(&mut self, client: u64, body: &Transaction, times: usize) -> Vec<Output> {
+        let submission = Submission { ticket: 0, transaction: body.clone() };
+        self.tell(Input::Submit(ClientId(client), vec![submission; times]))
+    }
+
+    fn accepts(&mut self, client: u64, body: &Transaction) -> bool {
+        self.submit(client, body, 1).iter().any(|it| matches!(it, Output::Accepted(..)))
+    }
+
+    /// Lets time pass, and returns the batches that a flush then seals.
+    fn after(&mut self, wait: u64) -> Vec<Verified<Part>> {
+        self.now = self.now + millis(wait);
+        let mut effects = Effects::default();
+        self.worker.wake(self.now, &mut effects);
+        let sealed = |output| if let Output::Sealed(batch) = output { Some(batch) } else { None };
+        outputs(effects).chain(self.tell(Input::Flush)).filter_map(sealed).collect()
+    }
+
+    fn certify(&mut self, batches: Vec<Verified<Part>>) {
+        batches.into_iter().for_each(|batch| drop(self.tell(Input::Certified(batch))));
+    }
+}
+
+fn count(batches: &[Verified<Part>]) -> usize {
+    batches.iter().map(|batch| batch.transactions().len()).sum()
+}
+
+#[test]
+fn repeats_beyond_a_clients_allowance_are_not_held_for_the_next_seal() {
+    let (mut desk, body) = (Desk::new(), bodies(8, 1).next().unwrap());
+    let mut passed_on = |times| -> usize {
+        let watches = |it| if let Output::Watch(watches) = it { watches } else { Vec::new() };
+        desk.submit(1, &body, times).into_iter().flat_map(watches).map(|it| it.items.len()).sum()
+    };
+    assert_eq!([passed_on(10), passed_on(1_000), passed_on(1)], [0, 1_010, 1]);
+}
+
+#[test]
+fn one_clients_repeats_do_not_take_the_room_that_is_kept_for_others() {
+    let (mut desk, mut small) = (Desk::new(), bodies(8, 1));
+    desk.submit(1, &bodies(LARGE, 1).next().unwrap(), 1_000);
+    assert!(!desk.accepts(1, &small.next().unwrap()));
+    assert_eq!(small.take(100).filter(|body| desk.accepts(2, body)).count(), 50);
+}
+
+#[test]
+fn a_client_that_lowers_its_average_size_cannot_make_the_worker_keep_more_and_more() {
+    let (mut desk, tiny) = (Desk::new(), bodies(0, 1).next().unwrap());
+    let large: Vec<_> = bodies(LARGE, 1).take(100).collect();
+    let mut taken = Vec::new();
+    for body in &large[..99] {
+        if desk.accepts(1, body) {
+            taken.push(body.clone());
+        }
+        for _ in 0..50 {
+            assert!(desk.accepts(1, &tiny));
+            desk.tell(Input::Answered(ClientId(1), 1));
+        }
+    }
+    assert_eq!(taken.len(), 80);
+
+    desk.after(0);
+    desk.certify(vec![batch(0, taken)]);
+    desk.after(200);
+    assert!(desk.accepts(2, &large[99]), "what a certificate covers is let go");
+}
+
+#[test]
+fn clients_are_told_busy_while_our_own_batches_go_uncertified() {
+    let (mut desk, mut ours) = (Desk::new(), bodies(LARGE, 0));
+    for _ in 0..2 {
+        let mut taken = 0;
+        for body in ours.by_ref().take(30) {
+            taken += usize::from(desk.accepts(1, &body));
+            // As when another replica steps in, or the transaction expires.
+            desk.tell(Input::Answered(ClientId(1), 1));
+        }
+        assert_eq!(taken, 10);
+        let sealed = desk.after(0);
+        desk.certify(sealed);
+    }
+}
+
+#[test]
+fn stepping_in_for_a_liars_bodies_waits_for_our_own_batches_to_be_certified() {
+    let mut desk = Desk::new();
+    desk.tell(Input::Batch(batch(0, bodies(LARGE, 4).take(50).collect())));
+    desk.after(20);
+    for expected in [20, 20, 10, 0] {
+        let sealed = desk.after(5_000);
+        assert_eq!((count(&sealed), count(&desk.after(1_000))), (expected, 0));
+        desk.certify(sealed);
+    }
+}
+
+#[test]
+fn one_long_pause_does_not_stop_a_replica_from_stepping_in() {
+    let (mut desk, mut theirs) = (Desk::new(), bodies(8, 4));
+    assert!(desk.accepts(1, &theirs.next().unwrap()));
+    desk.after(50_000);
+    assert!(desk.accepts(1, &theirs.next().unwrap()));
+    assert_eq!([count(&desk.after(0)), count(&desk.after(2_200))], [1, 1]);
+}
+
+#[test]
+fn an_author_that_abandons_a_batch_gets_no_more_bodies_kept_and_leaves_nothing_stored() {
+    let five = Five::new(rules());
+    let nth = |index, body| batch(index, bodies(8, 4).skip(body).take(1).collect());
+    let is_reported = |depot: &mut Depot, part: Verified<Part>, now| {
+        let frame = codec::encode(&Message::Part(part.share()));
+        let effects = step(depot, depot::Input::Received(LIAR, part, frame), now);
+        assert_eq!(effects.writes.len(), 1, "it can still be voted for");
+        outputs(effects).any(|it| matches!(it, depot::Output::Batch(_)))
+    };
+    let displacing = Span { digests: vec![nth(0, 1).digest()], ..Span::fresh(0) };
+    for (span, skips) in [(displacing, false), (Span::fresh(1), true)] {
+        let (signer, tuning, disk) =
+            (five.signers[0].clone(), Tuning::default(), MemoryDisk::default());
+        let mut depot =
+            Depot::recover(signer, &tuning, &disk, Frontier::genesis(5), &mut Effects::default())
+                .unwrap();
+        assert!(is_reported(&mut depot, nth(0, 0), START));
+
+        let spans = [span, Span::default()];
+        let header = Header { author: LIAR, round: Round(1), parents: Cut::empty(5), spans };
+        let signatures = five.quorum(Kind::Header, header.digest());
+        let certificate = Verified::trusted(Certificate { header, signatures });
+        step(&mut depot, depot::Input::Certified(certificate), START);
+        let block = Block { cut: Cut(vec![0, 0, 0, 0, 1]), ..five.child(&Block::genesis(5), 1) };
+        let commit = depot::Input::Commit(Verified::trusted(five.certified(&block)));
+        let writes = step(&mut depot, commit, START).writes;
+        assert_eq!(matches!(writes[..], [Write::Delete(key)] if key == nth(0, 0).key()), skips);
+
+        assert!(!is_reported(&mut depot, nth(1, 2), START + millis(60_000)));
+        assert!(is_reported(&mut depot, nth(2, 3), START + millis(64_000)));
+    }
+}
+
+#[test]
+fn a_batch_that_was_delivered_but_not_yet_logged_is_logged_after_a_restart() {
+    let mut net = Net::with(rules(), |net| net.tuning.relay_delay = millis(4_000));
+    // With one replica down, the transaction needs every other log, and holds up all later ones.
+    net.crash(4);
+    let partial = net.transaction();
+    net.submit(&[0, 1, 2], &partial);
+    net.run(millis(3_000));
+    let mut parts = net.nodes[3].delivered.iter().flat_map(|sub_dag| &sub_dag.parts);
+    assert!(parts.any(|part| part.transactions().contains(&partial)));
+    assert_eq!(net.log(0), []);
+
+    net.start(3);
+    net.traffic(3, 10);
+    net.expect_all_committed(&[0, 1, 2, 3], millis(10_000));
+}
