@@ -22,7 +22,7 @@
 //!
 //! | what | limit | beyond it |
 //! |---|---|---|
-//! | unsettled transactions | a window of 90,000 at first, which shrinks by a third when f + 1 replicas are busy and grows slowly to at most 262,144; 256 MiB of payload | rejected as busy |
+//! | unsettled transactions | a window of 65,536 at first, which shrinks by a third when f + 1 replicas are busy and grows slowly to at most 262,144; 256 MiB of payload | rejected as busy |
 //! | frames queued for one replica | 32 | that replica catches up later |
 //! | pause before sending again after "busy" | the transaction's age, from 25 to 800 ms | |
 //! | pause between dials | 50 ms, doubling to 1 s | |

@@ -96,6 +96,11 @@ impl<T> Pipeline<T> {
         self.tracker.unsettled()
     }
 
+    /// How many more it would take now. That shrinks when replicas are busy.
+    pub fn room(&self) -> usize {
+        self.tracker.room()
+    }
+
     /// Sends transactions in order, without waiting. One that is too large, or finds the client at
     /// its limit, goes to `settled` at once as rejected.
     pub fn submit(

@@ -44,7 +44,7 @@ pub struct Options {
     pub lifetime: Option<Duration>,
     /// How long to wait for stragglers after sending. The default is 5 s.
     pub drain: Duration,
-    /// The most outstanding at [`Rate::Max`]. The default is 90,000, somewhat less than replicas
+    /// The most outstanding at [`Rate::Max`]. The default is 65,536, somewhat less than replicas
     /// take from one client by default.
     pub max_outstanding: usize,
     /// Conditions to inject on the link to each replica. The default is none.
@@ -61,7 +61,7 @@ impl Options {
             duration,
             lifetime: None,
             drain: Duration::from_secs(5),
-            max_outstanding: 90_000,
+            max_outstanding: 65_536,
             links: Vec::new(),
             start: None,
         }
@@ -132,7 +132,7 @@ pub async fn run(
             }) => {}
             _ = samples.tick() => {
                 progress(meter.sample(start.elapsed(), draining));
-                pace.adapt(meter.pacing_tps(), meter.fastest());
+                pace.adapt(meter.pacing_tps(), meter.fastest(), meter.take_unqueued());
             }
             () = &mut timer => {
                 if draining {
@@ -141,7 +141,7 @@ pub async fn run(
                 let now = start.elapsed();
                 sent_until = now.min(duration);
                 let first = meter.submitted;
-                let due = pace.due(sent_until, first, pipeline.unsettled());
+                let due = pace.due(sent_until, first, pipeline.unsettled(), pipeline.room());
                 let batch = payloads.take(due.min(MAX_BATCH) as usize, expires_in(lifetime));
                 meter.submit(now, batch.len() as u64);
                 let batch = batch.into_iter().zip((first..).map(|it| pace.start_of(it, now)));

@@ -46,14 +46,20 @@ impl Pace {
         Duration::from_millis((rate / RATE_PER_PAUSED_MS).clamp(1, LONGEST_PAUSE_MS))
     }
 
-    /// How many more to send at `now`.
-    pub(super) fn due(&mut self, now: Duration, submitted: u64, unsettled: usize) -> u64 {
+    /// How many more to send at `now`. The closed loop sends nothing that the client has no `room` for.
+    pub(super) fn due(
+        &mut self,
+        now: Duration,
+        submitted: u64,
+        unsettled: usize,
+        room: usize,
+    ) -> u64 {
         if self.rate != Rate::Max {
             return self.scheduled_before(now).saturating_sub(submitted);
         }
         let waited = now.saturating_sub(std::mem::replace(&mut self.last, now));
         let share = self.window * waited.div_duration_f64(SPREAD);
-        share.ceil().min(self.window - unsettled as f64) as u64
+        share.ceil().min(self.window - unsettled as f64).min(room as f64) as u64
     }
 
     /// The time from which latency runs for transaction number `index`, sent at `now`.
@@ -67,9 +73,11 @@ impl Pace {
     }
 
     /// Sizes the window by Little's law. While the committee has room, latency is below the time
-    /// aimed at, and so the window grows.
-    pub(super) fn adapt(&mut self, throughput: f64, fastest: Duration) {
+    /// aimed at, and so the window grows. That takes many seconds with distant replicas, so each
+    /// commit that met no queue also makes room for two more.
+    pub(super) fn adapt(&mut self, throughput: f64, fastest: Duration, unqueued: u64) {
         let wanted = throughput * QUEUE.max(fastest * 2).as_secs_f64();
+        self.window += 2.0 * unqueued as f64;
         self.window = wanted.max(self.window * DECAY).max(MIN_WINDOW).min(self.max_window);
     }
 }
@@ -81,9 +89,17 @@ mod tests {
     #[test]
     fn a_late_transaction_keeps_its_scheduled_time() {
         let (mut pace, ms) = (Pace::new(Rate::PerSecond(400), 1), Duration::from_millis);
-        assert_eq!(pace.due(ms(1_000), 100, 100), 300);
+        assert_eq!(pace.due(ms(1_000), 100, 100, 0), 300);
+        assert_eq!(Pace::new(Rate::Max, 4_096).due(ms(1_000), 100, 100, 7), 7);
         assert_eq!(pace.start_of(100, ms(1_000)), ms(250));
         assert_eq!(pace.start_of(402, ms(2_000)), ms(1_005));
+    }
+
+    #[test]
+    fn commits_that_meet_no_queue_open_the_window_before_the_rate_shows_it() {
+        let mut pace = Pace::new(Rate::Max, 49_152);
+        pace.adapt(1_000.0, Duration::from_millis(450), 2_048);
+        assert_eq!(pace.window, 3.0 * FIRST_WINDOW * DECAY);
     }
 
     #[test]
@@ -91,7 +107,7 @@ mod tests {
         for (capacity, base, latency) in [(1e5, 0.05, 0.4), (3e3, 0.05, 0.4), (2e4, 0.6, 1.2)] {
             let mut pace = Pace::new(Rate::Max, 49_152);
             for _ in 0..30 {
-                pace.adapt((pace.window / base).min(capacity), Duration::from_secs_f64(base));
+                pace.adapt((pace.window / base).min(capacity), Duration::from_secs_f64(base), 0);
             }
             assert!((pace.window / capacity - latency).abs() < 0.01, "{}", pace.window);
         }

@@ -108,6 +108,8 @@ pub(super) struct Meter {
     pub(super) submitted: u64,
     committed: u64,
     fastest: Option<Duration>,
+    /// Commits since [`take_unqueued`](Self::take_unqueued) that were nearly as fast as the fastest.
+    unqueued: u64,
     last_commit: Duration,
     recent: VecDeque<(Duration, u64)>,
     timeline: Vec<Second>,
@@ -123,6 +125,7 @@ impl Meter {
             submitted: 0,
             committed: 0,
             fastest: None,
+            unqueued: 0,
             last_commit: Duration::ZERO,
             recent: [(Duration::ZERO, 0)].into(),
             timeline: Vec::new(),
@@ -161,6 +164,7 @@ impl Meter {
                 self.last_commit = now;
                 let latency = now.saturating_sub(start);
                 self.fastest = Some(self.fastest.map_or(latency, |fastest| fastest.min(latency)));
+                self.unqueued += u64::from(latency < self.fastest() * 3 / 2);
                 self.current_micros.saturating_record(latency.as_micros() as u64);
             }
             Fate::Rejected(_) => second.rejected += 1,
@@ -171,6 +175,10 @@ impl Meter {
 
     pub(super) fn fastest(&self) -> Duration {
         self.fastest.unwrap_or_default()
+    }
+
+    pub(super) fn take_unqueued(&mut self) -> u64 {
+        std::mem::take(&mut self.unqueued)
     }
 
     /// The rate by which to size the closed loop. At first it looks back only one sample, so that

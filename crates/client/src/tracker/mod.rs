@@ -142,6 +142,11 @@ impl<T> Tracker<T> {
         self.slots.len()
     }
 
+    /// How many more the window has room for.
+    pub(crate) fn room(&self) -> usize {
+        self.window.size().saturating_sub(self.unsettled())
+    }
+
     /// Takes a transaction, or gives its tag back with the reason.
     pub(crate) fn add(
         &mut self,
@@ -153,10 +158,7 @@ impl<T> Tracker<T> {
         if size > self.limits.max_payload_bytes {
             return Err((tag, Refusal::TooLarge));
         }
-        if self.slots.is_full()
-            || self.unsettled() >= self.window.size()
-            || self.bytes + size > MAX_BYTES
-        {
+        if self.slots.is_full() || self.room() == 0 || self.bytes + size > MAX_BYTES {
             return Err((tag, Refusal::Busy));
         }
         self.bytes += size;

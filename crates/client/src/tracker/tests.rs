@@ -171,7 +171,7 @@ fn what_exceeds_a_limit_is_refused_until_there_is_room() {
     };
     let mut scene = Scene::new();
     assert_eq!(refusal(&mut scene, (64 << 10) + 1), Refusal::TooLarge);
-    for (count, size) in [(90_000, 1), (4_096, 64 << 10), (90_000, 1)] {
+    for (count, size) in [(65_536, 1), (4_096, 64 << 10), (65_536, 1)] {
         scene.add(count, size);
         assert_eq!(refusal(&mut scene, 1), Refusal::Busy);
         scene.wait(20_000);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use flashorder_types::Timestamp;
 
 /// Below what a replica with the default limits allows one client.
-const FIRST: usize = 90_000;
+const FIRST: usize = 65_536;
 const SMALLEST: usize = 256;
 /// A commit that took longer than this also shows that too much is queued.
 const SLOW: Duration = Duration::from_secs(3);
