@@ -5,6 +5,9 @@ use std::ops::{Index, IndexMut};
 
 use serde::{Deserialize, Serialize};
 
+use crate::MAX_REPLICAS;
+use crate::codec::at_most;
+
 macro_rules! counter {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -69,7 +72,7 @@ impl fmt::Display for ReplicaId {
 /// At most one header is ever certified at a position of a chain, so counts name certificates as
 /// exactly as digests would.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cut(pub Vec<u64>);
+pub struct Cut(#[serde(deserialize_with = "at_most::<_, _, MAX_REPLICAS>")] pub Vec<u64>);
 
 impl Cut {
     /// The cut that holds nothing, for `replicas` authors.

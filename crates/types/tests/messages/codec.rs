@@ -33,3 +33,10 @@ fn a_window_is_cut_into_pages_that_fit_a_frame() {
     assert_eq!(pages.iter().map(Vec::len).collect::<Vec<_>>(), [16, 16, 8]);
     assert_eq!(pages.concat(), window);
 }
+
+#[test]
+fn a_cut_longer_than_any_committee_is_refused_as_it_is_decoded() {
+    use flashorder_types::{Cut, MAX_REPLICAS, codec};
+    let decodes = |len| codec::decode::<Cut>(&codec::encode(&Cut(vec![0; len]))).is_ok();
+    assert!(decodes(MAX_REPLICAS) && !decodes(MAX_REPLICAS + 1));
+}
