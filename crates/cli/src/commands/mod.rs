@@ -1,6 +1,7 @@
 //! The commands, a file each.
 
 mod agent;
+mod completions;
 mod explain;
 mod export;
 mod init;
@@ -47,6 +48,8 @@ pub(crate) enum Command {
     Verify(verify::Args),
     /// Say why one transaction in a bundle precedes another
     Explain(explain::Args),
+    /// Print a script that completes these commands and flags in your shell
+    Completions(completions::Args),
     /// What the playbooks run on each host
     #[command(hide = true)]
     Agent(agent::Args),
@@ -57,6 +60,7 @@ impl Command {
     pub(crate) fn run(self, flags: &ArgMatches, plugins: Plugins) -> Outcome {
         match self {
             Self::Testbed(args) => testbed::run(*args, flags, plugins),
+            Self::Completions(args) => completions::run(args),
             Self::Agent(args) => agent::run(args, plugins),
             Self::Order(args) => order::run(args, &plugins),
             Self::Simulate(args) => simulate::run(args, &plugins),

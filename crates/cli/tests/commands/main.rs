@@ -1,5 +1,6 @@
 //! Each command, through the real binary.
 
+mod fixtures;
 mod order;
 #[cfg(unix)]
 mod running;
@@ -110,4 +111,11 @@ fn bad_arguments_are_named() {
     sandbox.refuses("order f --repeat 0", "--repeat");
     sandbox.refuses("testbed --duration 10", "a number and a unit");
     sandbox.refuses("testbed --rate 0", "--rate");
+}
+
+#[test]
+fn completions_cover_commands_and_their_flags() {
+    let script = Sandbox::new().run("completions bash").stdout;
+    assert!(script.contains("testbed") && script.contains("--inventory"), "{script}");
+    Sandbox::new().refuses("completions dos", "bash");
 }
