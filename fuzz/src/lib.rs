@@ -2,11 +2,11 @@
 
 #![allow(dead_code, reason = "the tests use more of these modules than the targets do")]
 
-#[path = "../../crates/replica/tests/replica/five.rs"]
+#[path = "../../tests/replica/five.rs"]
 mod five;
-#[path = "../../crates/replica/tests/replica/net.rs"]
+#[path = "../../tests/replica/net.rs"]
 mod net;
-#[path = "../../crates/replica/tests/replica/targets.rs"]
+#[path = "../../tests/replica/targets.rs"]
 mod targets;
 
 macro_rules! export {

@@ -163,12 +163,12 @@ pub(crate) fn valid_files() -> [(&'static str, String); 3] {
         let lines = text.lines().filter(|line| !line.is_empty() && !line.starts_with('#'));
         lines.flat_map(|line| [line, "\n"]).collect::<String>()
     };
-    let mut committee = bare(include_str!("../../../../config/committee.toml"));
+    let mut committee = bare(include_str!("../../config/committee.toml"));
     let first = committee.find("public_key = \"").unwrap() + 14;
     committee.replace_range(first..first + 64, &public.to_string());
     [
         ("committee.toml", committee),
-        ("node.toml", bare(include_str!("../../../../config/node.toml"))),
+        ("node.toml", bare(include_str!("../../config/node.toml"))),
         ("key", format!("version = 1\npublic_key = \"{public}\"\nsecret_key = \"{secret}\"\n")),
     ]
 }

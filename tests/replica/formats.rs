@@ -49,7 +49,7 @@ type Lines = Vec<(String, Vec<u8>)>;
 
 /// The lines of a golden file, each a name and bytes. `make` replaces them when that is asked for.
 fn golden(file: &str, make: impl FnOnce() -> Lines) -> Lines {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(file);
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("golden").join(file);
     if env::var_os("UPDATE_GOLDEN").is_some() {
         let lines = make();
         let line = |(name, bytes): &(String, Vec<u8>)| format!("{name} {}\n", hex::encode(bytes));
