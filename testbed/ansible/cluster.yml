@@ -41,7 +41,6 @@
         src: "{{ flashorder_binary }}"
         dest: /usr/local/bin/flashorder
         mode: "0755"
-      register: flashorder_program
 
     - name: Make the key
       ansible.builtin.command:
@@ -101,7 +100,6 @@
             dest: "{{ flashorder_home }}/committee.toml"
             remote_src: true
             mode: "0644"
-          register: flashorder_committee
 
         - name: Install the node file, unless there is one, which may have been tuned
           ansible.builtin.copy:
@@ -130,7 +128,6 @@
         src: flashorder.service
         dest: /etc/systemd/system/flashorder.service
         mode: "0644"
-      register: flashorder_unit
 
 - name: Start the replicas, one at a time
   hosts: "{{ 'replicas' if 'replicas' in groups else 'all' }}"
@@ -140,14 +137,30 @@
   any_errors_fatal: true
   tags: [service]
   tasks:
+    # By content, since an earlier run may have installed the files and then failed.
+    - name: Take the checksums of what is installed
+      ansible.builtin.command:
+        argv:
+          - sha256sum
+          - /usr/local/bin/flashorder
+          - /var/lib/flashorder/committee.toml
+          - /etc/systemd/system/flashorder.service
+      register: flashorder_installed
+      changed_when: false
+
+    - name: Read those of what was last started
+      ansible.builtin.command:
+        argv: [cat, /var/lib/flashorder/started]
+      register: flashorder_started
+      changed_when: false
+      failed_when: false
+
     - name: Start the service, or restart it if it has changed
-      vars:
-        flashorder_changed: "{{ flashorder_program is changed or flashorder_committee is changed or flashorder_unit is changed }}"
       ansible.builtin.systemd:
         name: flashorder
         enabled: true
         daemon_reload: true
-        state: "{{ 'restarted' if flashorder_changed else 'started' }}"
+        state: "{{ 'started' if flashorder_started.stdout == flashorder_installed.stdout else 'restarted' }}"
 
     - name: Wait until it answers
       ansible.builtin.uri:
@@ -157,3 +170,9 @@
       until: flashorder_status.status == 200
       retries: 60
       delay: 1
+
+    - name: Record what was started
+      ansible.builtin.copy:
+        content: "{{ flashorder_installed.stdout }}\n"
+        dest: /var/lib/flashorder/started
+        mode: "0644"

@@ -58,8 +58,9 @@ mod tests {
         let status = |(replica, &(entries, log, state))| {
             let mut status = Status::default();
             status.replica = ReplicaId(replica);
-            let (log_digest, state_digest) = (Digest([log; 32]), Digest([state; 32]));
-            status.executed = Executed { entries, log_digest, state_digest, ..status.executed };
+            let executed = &mut status.executed;
+            (executed.log_digest, executed.state_digest) = (Digest([log; 32]), Digest([state; 32]));
+            executed.entries = entries;
             status
         };
         compare(&(0..).zip(replicas).map(status).collect::<Vec<_>>(), confirmed)

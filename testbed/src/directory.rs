@@ -9,6 +9,13 @@ use tempfile::TempDir;
 use crate::Error;
 
 pub(crate) const REPORT: &str = "report.json";
+const CLUSTER: &str = "cluster";
+
+/// Fails if an earlier run has kept its report or its replicas' files in `out`.
+pub(crate) fn refuse_used(out: &Path) -> Result<(), Error> {
+    let mut kept = [REPORT, CLUSTER].map(|name| out.join(name)).into_iter();
+    kept.find(|path| path.symlink_metadata().is_ok()).map_or(Ok(()), |it| Err(Error::Occupied(it)))
+}
 
 /// Where to put a cluster's files.
 #[derive(Clone, Debug)]
@@ -62,11 +69,9 @@ impl Directory {
         let out = std::path::absolute(out).map_err(|_| {
             Error::Usage("the output directory's name is empty; give a path".into())
         })?;
-        if out.join(REPORT).symlink_metadata().is_ok() {
-            return Err(Error::Occupied(out.join(REPORT)));
-        }
+        refuse_used(&out)?;
         fs::create_dir_all(&out).map_err(Error::io("create the output directory", &out))?;
-        let path = out.join("cluster");
+        let path = out.join(CLUSTER);
         match fs::create_dir(&path) {
             Ok(()) => Ok(Self::Kept(path)),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(Error::Occupied(path)),

@@ -1,5 +1,7 @@
 //! Clusters of real replica processes, on one Unix machine or on the hosts of an Ansible inventory.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! - [`run`] starts a local cluster, loads it, checks that the replicas agree, reports and cleans up.
 //! - [`sweep`] does that for every run of a [`Scenario`], anywhere, and writes the [`Results`].
 //! - [`Cluster`] gives control of a local cluster step by step, for tests.
@@ -16,6 +18,7 @@ mod figures;
 mod hardware;
 mod hosts;
 mod options;
+mod parts;
 mod ports;
 mod process;
 pub mod remote;
@@ -28,6 +31,7 @@ mod scenario;
 mod script;
 mod summary;
 mod sweep;
+mod warnings;
 
 pub use cluster::Cluster;
 pub use error::Error;

@@ -12,6 +12,13 @@ use crate::Error;
 /// before it starts or while it is down.
 const RANGE: Range<u16> = 10_000..32_000;
 const ATTEMPTS: usize = 1_000;
+const LAUNCHES: usize = 5;
+
+/// Whether to launch again after this attempt, because something else took a port that was free.
+pub(crate) fn may_retry(error: &Error, attempt: usize) -> bool {
+    attempt < LAUNCHES
+        && matches!(error, Error::Died(death) if death.log_tail.contains("already in use"))
+}
 
 /// Ports for `nodes` replicas, which were free a moment ago.
 pub(crate) fn free(nodes: usize) -> Result<Vec<Ports>, Error> {

@@ -1,6 +1,5 @@
 //! What a run tells its caller, while it goes and when it is over.
 
-use std::fmt;
 use std::time::Duration;
 
 use flashorder_client::load;
@@ -26,18 +25,6 @@ pub enum Phase {
     Stopping,
 }
 
-impl fmt::Display for Phase {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Starting => "starting",
-            Self::Loading => "loading",
-            Self::Draining => "draining",
-            Self::Checking => "checking",
-            Self::Stopping => "stopping",
-        })
-    }
-}
-
 /// A run so far.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
@@ -60,7 +47,7 @@ pub struct Crash {
     pub replica: ReplicaId,
     /// When, in seconds since the load began.
     pub at_s: f64,
-    /// Whether it had just been named as the leader.
+    /// Whether it was chosen for having just been named as the leader.
     pub leader: bool,
 }
 
@@ -68,6 +55,8 @@ pub struct Crash {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
+    /// The version of this format.
+    pub version: u32,
     /// The number of replicas.
     pub nodes: usize,
     /// How many of them may be faulty.

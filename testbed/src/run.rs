@@ -1,21 +1,19 @@
 //! One run, from empty hosts to a report.
 
-use std::fs::File;
-use std::io::{self, Write};
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use flashorder_client::Rate;
 use flashorder_config::{Plan, committee_text, node_text, parse_member};
 use flashorder_replica::Plugins;
 use flashorder_types::{Committee, ReplicaId};
 
 use crate::agent::{Agent, Checked, Home, Played, Reply, Request, Seat, Stopped, Watcher};
-use crate::cluster::LAUNCH_ATTEMPTS;
 use crate::directory::REPORT;
 use crate::hosts::{Host, Hosts};
-use crate::script::{Action, ClientPart, Fault, Part};
-use crate::{Error, Options, Phase, Progress, Report, summary};
+use crate::parts::{deal, parts};
+use crate::results::write_json;
+use crate::script::Action;
+use crate::{Error, Options, Phase, Progress, Report, ports, summary};
 
 /// Starts a cluster on this machine, loads it, checks that the replicas agree, and stops it.
 ///
@@ -39,13 +37,7 @@ pub async fn run(
 
 /// Writes `report.json` in `out`.
 pub(crate) fn save(report: &Report, out: &Path) -> Result<(), Error> {
-    let path = out.join(REPORT);
-    let write = || -> io::Result<()> {
-        let mut json = serde_json::to_vec_pretty(report)?;
-        json.push(b'\n');
-        File::create_new(&path)?.write_all(&json)
-    };
-    write().map_err(Error::io("write", &path))
+    write_json(&out.join(REPORT), report)
 }
 
 /// Puts `request(index)` to each host, and takes the one kind of reply that fits.
@@ -91,7 +83,7 @@ async fn measure(
 ) -> Result<(Vec<Played>, Vec<Checked>), Error> {
     let mut attempt = 1;
     while let Err(error) = launch(hosts, options, watcher).await {
-        if attempt == LAUNCH_ATTEMPTS || !error.is_port_taken() {
+        if !ports::may_retry(&error, attempt) {
             return Err(error);
         }
         attempt += 1;
@@ -124,14 +116,6 @@ async fn measure(
         hurry: watcher.is_cancelled(),
     };
     Ok((played, ask!(hosts, watcher, check, Reply::Checked(it) => *it)?))
-}
-
-/// Deals `count` things in turn to the hosts that `takes`, and gives each host's numbers.
-fn deal(count: usize, hosts: &[Host], takes: fn(&Host) -> bool) -> Vec<Vec<u16>> {
-    let mut hands = vec![Vec::new(); hosts.len()];
-    let takers = (0..hosts.len()).filter(|&host| takes(&hosts[host]));
-    (0..count as u16).zip(takers.cycle()).for_each(|(number, host)| hands[host].push(number));
-    hands
 }
 
 async fn launch(hosts: &mut Hosts, options: &Options, watcher: &Watcher<'_>) -> Result<(), Error> {
@@ -172,45 +156,4 @@ async fn launch(hosts: &mut Hosts, options: &Options, watcher: &Watcher<'_>) -> 
         partitionable: options.script.faults.iter().any(|fault| fault.action == Action::Partition),
     };
     ask!(hosts, watcher, start, Reply::Started => ()).map(drop)
-}
-
-fn parts(options: &Options, hosts: &[Host]) -> Vec<Part> {
-    let script = &options.script;
-    let (mut faults, mut crash) = (script.faults.clone(), options.crash);
-    if hosts.len() > 1 && crash > 0 {
-        // The leader changes faster than hosts could agree on who it is.
-        let all = (0..options.rules.params.nodes as u16).map(ReplicaId);
-        let honest = all.filter(|&it| options.byzantine.iter().all(|liar| liar.replica != it));
-        let replicas = honest.take(std::mem::take(&mut crash)).collect();
-        faults.push(Fault {
-            at: options.duration / 3,
-            action: Action::Kill,
-            replicas,
-            behaviour: None,
-        });
-        faults.sort_by_key(|fault| fault.at);
-    }
-    let count = script.clients.len() as u64;
-    let client = |number: u16| ClientPart {
-        number,
-        rate: match options.rate {
-            Rate::PerSecond(rate) => {
-                Rate::PerSecond(rate / count + u64::from(u64::from(number) < rate % count))
-            }
-            other => other,
-        },
-        seed: options.seed.wrapping_add(u64::from(number) << 32),
-        links: script.clients[usize::from(number)].clone(),
-    };
-    let drain: Duration = options.load().drain;
-    let part = |numbers: Vec<u16>| Part {
-        duration: options.duration,
-        drain,
-        workload: script.workload,
-        clients: numbers.into_iter().map(client).collect(),
-        attackers: script.attackers.clone(),
-        faults: faults.clone(),
-        crash,
-    };
-    deal(script.clients.len(), hosts, |host| host.runs_clients).into_iter().map(part).collect()
 }

@@ -78,27 +78,21 @@ pub(crate) struct Shape {
 
 impl Shape {
     pub(crate) fn payloads(&self, rules: &Rules, seed: u64) -> Result<Payloads, Error> {
-        let (application, most) = (&rules.application, rules.limits.max_payload_bytes);
-        let refuse = |problem: String| Err(Error::Usage(problem));
+        let application = &rules.application;
         let is_mixed = self.skew.is_some() || self.writes.is_some();
         match (application.name == "smallbank", self.size) {
-            (true, Some(_)) => {
-                refuse("smallbank's operations have their own sizes; leave out size".into())
-            }
             (false, _) if is_mixed => {
-                refuse("skew and writes are only for smallbank; leave them out".into())
+                Err(Error::Usage("skew and writes are only for smallbank; leave them out".into()))
             }
-            (false, Some(size)) if size > most => {
-                refuse(format!("size must be at most max_payload_bytes, {most}, not {size}"))
-            }
-            (false, Some(size)) => Ok(Payloads::fixed(size)?),
+            (_, Some(size)) => Payloads::fixed_for(rules, size)
+                .map_err(|cause| Error::Usage(format!("size: {cause}"))),
             (true, None) if is_mixed => {
                 let workload = Mix::for_application(application).and_then(|mut mix| {
                     mix.skew = self.skew.unwrap_or(mix.skew);
                     mix.writes = self.writes.unwrap_or(mix.writes);
                     Workload::for_application_with(application, mix, seed)
                 });
-                workload.map(Payloads::smallbank).or_else(|error| refuse(error.to_string()))
+                workload.map(Payloads::smallbank).map_err(|error| Error::Usage(error.to_string()))
             }
             (_, None) => Ok(Payloads::for_application(application, seed)?),
         }

@@ -1,17 +1,15 @@
-//! Putting what the hosts measured into one report, and saying what a reader should beware of.
+//! Putting what the hosts measured into one report.
 
 use std::collections::BTreeSet;
 
-use flashorder_client::{Rate, load};
+use flashorder_client::load;
 
 use crate::agent::{Checked, Played, Stopped};
 use crate::figures::{Costs, HostLoad, StageTime};
 use crate::hosts::Host;
-use crate::script::Action;
+use crate::results::VERSION;
+use crate::warnings::{bottlenecks, free_fsync, too_many_faults};
 use crate::{Error, Liar, Options, Report, round_trips};
-
-/// A core, or a window, that is this full is taken to be the limit.
-const SATURATED: f64 = 0.9;
 
 pub(crate) fn report(
     options: &Options,
@@ -44,6 +42,7 @@ pub(crate) fn report(
     };
 
     let mut report = Report {
+        version: VERSION,
         nodes: options.rules.params.nodes,
         faults: options.rules.params.faults,
         gamma: options.rules.params.gamma.to_string(),
@@ -76,12 +75,14 @@ pub(crate) fn report(
         deaths: stopped.iter().flat_map(|it| it.deaths.clone()).collect(),
         warnings: Vec::new(),
     };
+    let in_memory = free_fsync(options.fsync, stopped.iter().any(|it| it.in_memory));
     let theirs = played.into_iter().flat_map(|it| it.warnings);
     let theirs = theirs.chain(checked.into_iter().flat_map(|it| it.warnings));
     let theirs: BTreeSet<_> =
         theirs.chain(stopped.into_iter().flat_map(|it| it.warnings)).collect();
     report.warnings = bottlenecks(options, &report);
     report.warnings.extend(too_many_faults(options, &report).into_iter().chain(theirs));
+    report.warnings.extend(in_memory);
     Ok(report)
 }
 
@@ -109,57 +110,5 @@ fn mean(all: &[&Costs]) -> Option<Costs> {
         cpu_us: of(&|it| it.cpu_us),
         sent_bytes: of(&|it| Some(it.sent_bytes))?,
         stored_bytes: of(&|it| Some(it.stored_bytes))?,
-    })
-}
-
-/// The texts hold no figures, so that a report of many runs can give each once.
-fn bottlenecks(options: &Options, report: &Report) -> Vec<String> {
-    let (load, mut warnings) = (&report.load, Vec::new());
-    let over = |share: Option<f64>| share.is_some_and(|share| share >= SATURATED);
-    let window = (options.script.clients.len() * options.load().max_outstanding) as f64;
-    let outstanding = load.throughput_tps * load.latency_ms.mean / 1e3;
-    let why = if load.unsent * 1_000 > load.submitted {
-        Some("it fell behind, and never sent some transactions")
-    } else if report.hosts.iter().any(|host| over(host.client_busy)) {
-        Some("it kept a core over 90% busy")
-    } else {
-        over(Some(outstanding / window)).then_some("it had all that it may have outstanding")
-    };
-    warnings.extend(why.map(|why| format!("the client was a bottleneck: {why}; use more clients")));
-
-    let kept_up = load.rate != Rate::Max && load.committed == load.submitted && load.unsent == 0;
-    for HostLoad { host, .. } in report.hosts.iter().filter(|host| over(host.cpu_busy)) {
-        warnings.push(match kept_up {
-            true => format!(
-                "the cores of {host} were over 90% busy, so latency includes waiting for them"
-            ),
-            false => {
-                format!("the machine was the bottleneck: the cores of {host} were over 90% busy")
-            }
-        });
-    }
-    warnings
-}
-
-fn too_many_faults(options: &Options, report: &Report) -> Option<String> {
-    let mut liars: BTreeSet<_> = options.byzantine.iter().map(|liar| liar.replica).collect();
-    let (mut down, mut most) = (BTreeSet::new(), liars.len());
-    for fault in &report.injected {
-        let is = |actions: &[Action]| actions.iter().any(|action| action.name() == fault.action);
-        if is(&[Action::Kill, Action::Pause]) {
-            down.extend(&fault.replicas);
-        } else if is(&[Action::Restart, Action::Resume]) {
-            down.retain(|replica| !fault.replicas.contains(replica));
-        } else if is(&[Action::Byzantine]) {
-            liars.extend(&fault.replicas);
-        }
-        most = most.max(down.union(&liars).count());
-    }
-    let so = if liars.is_empty() { "it had to stall" } else { "nothing is promised" };
-    (most > report.faults).then(|| {
-        format!(
-            "{most} replicas were faulty at once where the committee tolerates {}, so {so}",
-            report.faults
-        )
     })
 }

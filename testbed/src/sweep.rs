@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use flashorder_replica::Plugins;
 
 use crate::agent::{Agent, Home, Watcher};
-use crate::directory::REPORT;
+use crate::directory::refuse_used;
 use crate::hosts::{Hosts, MAX_REPLICAS_PER_HOST};
 use crate::remote::Remote;
 use crate::results::{Folder, VERSION};
@@ -82,9 +82,7 @@ pub async fn sweep(
         }
         let folder = venue.out.as_deref().map(Folder::claim).transpose()?;
         if let Some(out) = venue.out.as_ref().filter(|_| scenario.is_plain) {
-            let mut kept = [REPORT, "cluster"].map(|name| out.join(name)).into_iter();
-            kept.find(|path| path.symlink_metadata().is_ok())
-                .map_or(Ok(()), |path| Err(Error::Occupied(path)))?;
+            refuse_used(out)?;
         }
         let largest = sizes.iter().copied().max().unwrap_or(0);
         let mut hosts = connect(scenario, venue, largest, &tell, &watcher).await?;

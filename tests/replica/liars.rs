@@ -14,6 +14,10 @@ use crate::net::Net;
 const LIAR: usize = 4;
 const HONEST: [usize; 4] = [0, 1, 2, 3];
 
+fn equivocates(behaviour: Behaviour) -> bool {
+    behaviour.name().starts_with("equivocate-")
+}
+
 /// Runs traffic past a liar. Every frame must verify, every transaction must commit, and the liar
 /// must be accused exactly if it equivocates.
 fn run(behaviour: Behaviour) -> Net {
@@ -23,7 +27,7 @@ fn run(behaviour: Behaviour) -> Net {
         net.expect_all_committed(&HONEST, millis(10_000));
     }
     let accused = HONEST.iter().flat_map(|&at| net.nodes[at].equivocators.clone());
-    let guilty = behaviour.equivocates().then_some(LIAR);
+    let guilty = equivocates(behaviour).then_some(LIAR);
     assert_eq!(BTreeSet::from_iter(accused), BTreeSet::from_iter(guilty), "{behaviour}");
     net
 }
@@ -77,7 +81,7 @@ fn a_silent_replica_sends_nothing_but_answers_from_its_store() {
 
 #[test]
 fn each_kind_of_equivocation_is_caught_and_its_proof_is_stored() {
-    for behaviour in Behaviour::ALL.into_iter().filter(|it| it.equivocates()) {
+    for behaviour in Behaviour::ALL.into_iter().filter(|it| equivocates(*it)) {
         let net = run(behaviour);
         let proof = Table::Evidence.of(ReplicaId(4), 0).onwards();
         let holds = |&at: &usize| net.nodes[at].disk.scan(proof.clone()).next().is_some();

@@ -10,7 +10,7 @@ use flashorder_types::storage::{MemoryDisk, Write};
 use flashorder_types::*;
 
 use crate::five::{Five, START, millis, rules};
-use crate::net::Net;
+use crate::net::{ALL, Net, message};
 
 const LIAR: ReplicaId = ReplicaId(4);
 const LARGE: usize = 10_000;
@@ -209,4 +209,68 @@ fn a_batch_that_was_delivered_but_not_yet_logged_is_logged_after_a_restart() {
     net.start(3);
     net.traffic(3, 10);
     net.expect_all_committed(&[0, 1, 2, 3], millis(10_000));
+}
+
+#[test]
+fn a_body_that_was_pending_in_a_downloaded_snapshot_is_logged() {
+    let mut rules = rules();
+    (rules.limits.checkpoint_interval, rules.limits.snapshot_interval) = (millis(50), millis(100));
+    let mut net = Net::with(rules, |net| {
+        (net.tuning.retain, net.tuning.relay_delay) = (millis(1), millis(50_000));
+    });
+    net.traffic(3, 10);
+    net.crash(4);
+    // Replica 3 does not log it for a long time, so it needs replica 4's log.
+    let partial = net.transaction();
+    net.submit(&[0, 1, 2], &partial);
+    net.traffic(40, 50);
+    assert_eq!(net.log(0).iter().find(|id| **id == partial.id()), None);
+
+    net.start(4);
+    net.run(millis(10_000));
+    assert!(
+        net.said_by(4).any(|it| matches!(it, Message::Fetch(Fetch { run: Run::Snapshot(_), .. })))
+    );
+    assert!(net.log(0).contains(&partial.id()));
+}
+
+#[test]
+fn ids_ground_onto_two_homes_are_batched_by_others_once_those_have_used_their_quotas() {
+    // Each author's quota is 40.
+    let mut net = Net::with(rules(), |net| net.tuning.max_remembered = 100);
+    for (first, second) in bodies(8, 0).zip(bodies(8, 1)).take(48) {
+        for body in [first, second] {
+            net.submit(&ALL, &body);
+            net.made.push(body);
+        }
+        net.run(millis(30));
+    }
+    net.expect_all_committed(&ALL, millis(5_000));
+}
+
+#[test]
+fn a_replica_that_gets_no_votes_stops_lengthening_its_log_until_it_does() {
+    let mut rules = rules();
+    rules.limits.max_lifetime = millis(3_000);
+    let mut net = Net::with(rules, |net| net.tuning.max_remembered = 60);
+    net.link =
+        Box::new(|_, to, packet| to != 4 || !matches!(message(packet), Message::HeaderVote(_)));
+    let logged = |net: &Net| -> usize {
+        let ids = |it| match it {
+            Message::Part(part) if part.author == LIAR => part.observations().map(|ids| ids.len()),
+            _ => None,
+        };
+        let broadcast = net.sent.iter().filter(|(_, it)| it.lane == Lane::Payload);
+        broadcast.filter_map(|(_, packet)| ids(message(packet))).sum()
+    };
+    net.traffic(70, 250);
+    net.start(4);
+    net.traffic(10, 250);
+    assert_eq!(logged(&net), 60);
+
+    net.heal();
+    net.run(millis(10_000));
+    net.traffic(5, 250);
+    assert_eq!(logged(&net), 65);
+    net.expect_all_committed(&ALL, millis(1_000));
 }

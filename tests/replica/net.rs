@@ -87,6 +87,8 @@ impl Net {
         let Replica { stages, first_steps, .. } =
             Replica::recover(signer, &self.tuning, &node.plugins, &node.disk, self.now).unwrap();
         (node.stages, node.delivered) = (stages, Vec::new());
+        // A mailbox ends with its stage.
+        node.backlog.iter_mut().for_each(Vec::clear);
         first_steps.into_iter().for_each(|effects| self.apply(at, effects));
         for stage in 0..self.nodes[at].stages.len() {
             let effects = self.nodes[at].stages[stage].wake(self.now);

@@ -113,14 +113,9 @@ pub(crate) fn replies() -> Vec<(&'static str, Reply)> {
     (status.replica, status.peers, status.round) = (ReplicaId(1), 2, Round(3));
     (status.view, status.leader, status.timeouts) = (View(4), Some(ReplicaId(5)), 6);
     (status.certified, status.equivocators) = (Height(7), vec![ReplicaId(8)]);
-    status.executed = Executed {
-        height: Height(9),
-        entries: 10,
-        windows: 11,
-        cycle_cuts: 12,
-        log_digest: Digest([13; 32]),
-        state_digest: Digest([14; 32]),
-    };
+    let done = &mut status.executed;
+    (done.height, done.entries, done.windows, done.cycle_cuts) = (Height(9), 10, 11, 12);
+    (done.log_digest, done.state_digest) = (Digest([13; 32]), Digest([14; 32]));
     vec![
         ("receipts", Reply::Receipts(receipts.collect())),
         ("status", Reply::Status(status)),

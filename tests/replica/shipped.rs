@@ -6,13 +6,15 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use flashorder_replica::wiring::Input;
+use flashorder_replica::{find_in_log, read_log};
 use flashorder_sequencing::CommitOrder;
+use flashorder_types::client::Reply;
 use flashorder_types::machine::Recipient;
 use flashorder_types::messages::{Lane, Message};
-use flashorder_types::storage::{Disk, Table};
-use flashorder_types::{ReplicaId, Transaction};
+use flashorder_types::storage::{Disk, MemoryDisk, Table, Write};
+use flashorder_types::{Digest, Height, Outcome, Page, ReplicaId, Transaction, codec};
 
-use crate::five::{millis, rules};
+use crate::five::{START, millis, rules};
 use crate::net::{ALL, Net, message};
 
 /// A new transaction that `home` is meant to batch.
@@ -100,6 +102,27 @@ fn catch_up_finishes_through_full_queues_while_the_others_keep_committing() {
 }
 
 #[test]
+fn the_log_is_not_called_pruned_while_a_download_may_yet_fill_the_gap() {
+    let mut rules = rules();
+    (rules.limits.checkpoint_interval, rules.limits.snapshot_interval) = (millis(50), millis(100));
+    let mut net = Net::with(rules, |net| net.tuning.retain = millis(1));
+    net.traffic(3, 100);
+    net.crash(4);
+    net.traffic(40, 50);
+    net.start(4);
+    let end = net.now + millis(10_000);
+    let mut had_gap = false;
+    while net.log(4).len() < 43 {
+        assert!(net.step(end), "it did not catch up");
+        let Reply::Entries(entries) = read_log(&net.nodes[4].disk, 3, 100).unwrap() else {
+            panic!("entries that are on their way were called pruned");
+        };
+        had_gap |= entries.is_empty() && net.log(4).len() > 3;
+    }
+    assert!(had_gap, "no snapshot was downloaded");
+}
+
+#[test]
 fn the_batches_of_a_header_that_missed_its_round_still_commit() {
     for restart in [false, true] {
         let mut net = Net::new(rules());
@@ -181,6 +204,57 @@ fn a_slow_executor_skips_no_commit_and_its_queue_stays_bounded() {
     net.expect_all_committed(&ALL, millis(3_000));
     let seen = heights(&net, 0);
     assert!(seen.iter().copied().eq(1..=seen.len() as u64), "{seen:?}");
+}
+
+#[test]
+fn a_replica_that_executes_nothing_signs_no_header_whose_certificate_it_has_no_room_for() {
+    let mut rules = rules();
+    // Catching up by a snapshot would move its window.
+    rules.limits.snapshot_interval = millis(600_000);
+    let mut net = Net::new(rules);
+    net.nodes[0].backlog = Some(Vec::new());
+    net.traffic(400, 20);
+    let header = |it| match it {
+        Message::Header(signed) => Some((signed.header.index(), signed.header.round)),
+        _ => None,
+    };
+    let mut signed: BTreeSet<_> = net.said_by(0).filter_map(header).collect();
+    let by_peer = net.said_by(1).filter_map(header).count();
+    assert!((256..by_peer - 50).contains(&signed.len()), "{} beside {by_peer}", signed.len());
+
+    // It does not get its own certificates back, as it would if it had dropped one.
+    net.link = Box::new(
+        |_, to, packet| !matches!(message(packet), Message::Certificate(it) if to == 0 && it.header.author.0 == 0),
+    );
+    net.release_executor(0);
+    net.traffic(20, 20);
+    signed.extend(net.said_by(0).filter_map(header));
+    let positions: BTreeSet<_> = signed.iter().map(|(index, _)| index).collect();
+    assert_eq!(positions.len(), signed.len(), "it signed two headers for one position");
+    net.expect_all_committed(&ALL, millis(10_000));
+}
+
+#[test]
+fn a_transaction_is_found_in_a_block_that_its_leader_dated_long_before() {
+    let (mut net, mut disk) = (Net::new(rules()), MemoryDisk::default());
+    net.run(millis(600_000));
+    let times = [START, START + millis(1), START + millis(2), net.now];
+    for (seq, time) in (0..).zip(times) {
+        let page = Page {
+            window: seq,
+            height: Height(seq + 1),
+            time,
+            first_seq: seq,
+            previous: Digest::default(),
+            transactions: vec![net.transaction()],
+            outcomes: vec![Outcome::Applied(0)],
+        };
+        disk.apply(Write::Put(page.key(), codec::encode(&Message::Page(page.into()))));
+    }
+    for (seq, made) in (0..).zip(&net.made) {
+        let found = find_in_log(&disk, &net.five.committee, made.id()).unwrap();
+        assert_eq!(found.map(|entry| entry.seq), Some(seq));
+    }
 }
 
 #[test]

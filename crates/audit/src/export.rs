@@ -34,22 +34,42 @@ pub struct Exported {
 /// Why a bundle was not written, or not finished.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says what its fields are")]
 pub enum ExportError {
+    /// The range holds nothing.
     #[error("the range from {from} to {to} is empty; `to` is the position after the last wanted")]
-    Empty { from: u64, to: u64 },
+    Empty {
+        /// Its start.
+        from: u64,
+        /// Its end.
+        to: u64,
+    },
+    /// The range starts before what is kept.
     #[error(
         "the evidence for position {from} has been pruned; the oldest position kept is {oldest}"
     )]
-    Pruned { from: u64, oldest: u64 },
+    Pruned {
+        /// Its start.
+        from: u64,
+        /// The oldest position kept.
+        oldest: u64,
+    },
+    /// The range goes beyond the certified log.
     #[error(
         "position {position} is not certified: this replica's certified log has {certified} entries"
     )]
-    Uncertified { position: u64, certified: u64 },
+    Uncertified {
+        /// The position wanted.
+        position: u64,
+        /// The length of the certified log.
+        certified: u64,
+    },
+    /// The store lacks this record.
     #[error("the store lacks {0}; if it was pruned during the export, try a later range")]
     Missing(String),
+    /// The store could not be read.
     #[error(transparent)]
     Disk(#[from] DiskError),
+    /// The bundle could not be written.
     #[error("cannot write the bundle: {0}")]
     Write(#[from] io::Error),
 }

@@ -1,6 +1,8 @@
 //! Bundles: the signed evidence behind a stretch of the log, in one file that anyone who has the
 //! committee file can check.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! [`export`] writes one from a replica's store. [`verify`] replays it and measures its fairness,
 //! and [`explain`] says why one transaction in it precedes another. All three stream.
 

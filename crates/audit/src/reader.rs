@@ -42,7 +42,9 @@ impl<'a> Reader<'a> {
         }
         let version = reader.body[MAGIC.len()];
         if version != VERSION {
-            let problem = format!("its format is version {version}; this binary reads {VERSION}");
+            let problem = format!(
+                "its format is version {version}; this binary reads {VERSION}, so upgrade it"
+            );
             return Err(reader.refuse(problem));
         }
         reader.read_record()?;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 use flashorder_client::Rate;
+use flashorder_config::default_faults;
 use flashorder_ordering::{Delta, Fraction, Params};
 use flashorder_replica::{DEFAULT_ENGINE, Plugins};
 use flashorder_types::{CommitteeError, Component, MAX_REPLICAS, Rules};
@@ -83,8 +84,7 @@ impl NewCommittee {
         if !(1..=MAX_REPLICAS).contains(&self.nodes) {
             return Err(Failure::usage(format!("--nodes: {}", CommitteeError::Size(self.nodes))));
         }
-        // A committee that tolerates no fault must be asked for, not fallen into.
-        let faults = self.faults.unwrap_or_else(|| self.fairness.max_faults(self.nodes).max(1));
+        let faults = self.faults.unwrap_or_else(|| default_faults(self.nodes, self.fairness.gamma));
         let params = self.fairness.params(self.nodes, faults);
         params
             .check()

@@ -1,22 +1,46 @@
-//! The `flashorder` command line, as a library, so that a binary with engines or applications of
-//! its own gets every command.
+//! FlashOrder as a library: a binary with engines, ordering actors or applications of its own gets
+//! every command.
 //!
-//! ```no_run
+//! | to add | implement | register with |
+//! |---|---|---|
+//! | the order within a window | [`ordering::Engine`] | [`Plugins::engines`] |
+//! | what is released, and when | [`sequencing::OrderingActor`] | [`Plugins::actors`] |
+//! | what payloads do | [`execution::Application`] | [`Plugins::applications`] |
+//!
+//! ```
 //! use std::{process::ExitCode, sync::Arc};
 //!
-//! fn main() -> ExitCode {
-//! #   let my_engine = flashorder_ordering::FlashOrder;
-//!     let mut plugins = flashorder::Plugins::builtin();
-//!     plugins.engines.register(Arc::new(my_engine));
-//!     flashorder::main(plugins)
+//! use flashorder::ordering::{Engine, EngineError, Order, Params, Window};
+//!
+//! /// Orders by id, which is not fair at all.
+//! struct ById;
+//!
+//! impl Engine for ById {
+//!     fn name(&self) -> &str {
+//!         "by-id"
+//!     }
+//!
+//!     fn order(&self, window: &Window, _: &Params) -> Result<Order, EngineError> {
+//!         Ok(Order::new((0..window.len() as u32).collect()))
+//!     }
 //! }
+//!
+//! let mut plugins = flashorder::Plugins::builtin();
+//! plugins.engines.register(Arc::new(ById));
+//! // A binary ends with `flashorder::main(plugins)`, which takes the arguments that it was given.
+//! let status = flashorder::run(plugins, ["simulate", "grind", "--engines=by-id", "--trials=2"]);
+//! assert_eq!(status, ExitCode::SUCCESS);
 //! ```
 
 mod commands;
+mod draft;
+pub mod execution;
 mod flags;
 mod logging;
 mod output;
 mod progress;
+pub mod sequencing;
+mod shell;
 mod stop;
 mod summary;
 
@@ -24,12 +48,11 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
-pub use flashorder_replica::Plugins;
-pub use {
-    flashorder_client as client, flashorder_execution as execution,
-    flashorder_ordering as ordering, flashorder_sequencing as sequencing,
-    flashorder_types as types,
-};
+#[doc(inline)]
+pub use flashorder_replica::{Actors, Plugins, SetupError};
+#[doc(inline)]
+pub use flashorder_types::supported as types;
+pub use {flashorder_client as client, flashorder_ordering as ordering};
 
 use crate::commands::Command;
 
@@ -52,7 +75,14 @@ struct Cli {
 
 /// Runs the command that this process's arguments name, and gives its exit status.
 pub fn main(plugins: Plugins) -> ExitCode {
-    let args: Vec<_> = std::env::args_os().collect();
+    run(plugins, std::env::args_os().skip(1))
+}
+
+/// As [`main`], with these arguments. `testbed` starts its replicas from the running executable,
+/// which must therefore hand `node` on to one of the two.
+pub fn run(plugins: Plugins, args: impl IntoIterator<Item = impl Into<OsString>>) -> ExitCode {
+    let program = std::env::args_os().next().unwrap_or_else(|| "flashorder".into());
+    let args: Vec<_> = [program].into_iter().chain(args.into_iter().map(Into::into)).collect();
     match parse(&args, &plugins) {
         Ok((cli, flags)) => output::finish(cli.command.run(&flags, plugins), cli.json),
         Err(error) => {

@@ -121,7 +121,7 @@ pub(crate) fn finish_unparsed(error: &clap::Error, as_json: bool) -> ExitCode {
     exit(USAGE, print(&format!("{}\n", json!({ "error": message }))))
 }
 
-fn print(text: &str) -> io::Result<()> {
+pub(crate) fn print(text: &str) -> io::Result<()> {
     let mut stdout = io::stdout().lock();
     stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush())
 }

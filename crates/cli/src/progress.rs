@@ -1,6 +1,7 @@
 //! Progress on standard error: a bar on a terminal, and otherwise a line a second.
 
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -15,11 +16,8 @@ pub(crate) struct Display {
 impl Display {
     /// For a run that sends for `duration`. Dropping it clears the bar.
     pub(crate) fn new(duration: Duration) -> Self {
-        let style = ProgressStyle::with_template("{bar:24.cyan/blue} {wide_msg}")
-            .expect("the template is valid")
-            .progress_chars("━╸─");
         let bar = ProgressBar::new(duration.as_millis() as u64)
-            .with_style(style)
+            .with_style(style("{wide_msg}"))
             .with_finish(ProgressFinish::AndClear);
         Self { bar, duration, last_second: 0 }
     }
@@ -54,4 +52,31 @@ impl Display {
     pub(crate) fn end_load(&self) {
         self.bar.finish_and_clear();
     }
+}
+
+/// Shows a bar on a terminal, and otherwise a line a second.
+pub(crate) fn with_progress<T>(
+    name: &str,
+    unit: &'static str,
+    work: impl FnOnce(&(dyn Fn(u64, u64) + Sync)) -> T,
+) -> T {
+    let bar = ProgressBar::no_length()
+        .with_message(unit)
+        .with_style(style("{pos}/{len} {msg}, {eta} left"));
+    let (start, last_second) = (Instant::now(), AtomicU64::new(0));
+    let result = work(&|done, total| {
+        bar.set_length(total);
+        bar.inc(1);
+        let second = start.elapsed().as_secs();
+        if bar.is_hidden() && last_second.fetch_max(second, Ordering::Relaxed) < second {
+            note(format_args!("{name}: {done}/{total} {unit}"));
+        }
+    });
+    bar.finish_and_clear();
+    result
+}
+
+fn style(beside: &str) -> ProgressStyle {
+    let style = ProgressStyle::with_template(&format!("{{bar:24.cyan/blue}} {beside}"));
+    style.expect("the template is valid").progress_chars("━╸─")
 }

@@ -3,18 +3,17 @@
 use std::io::{self, BufRead, Read};
 
 use tokio::runtime::Runtime;
+use tokio::signal::unix::{self, SignalKind};
 use tokio::sync::oneshot;
 
 use crate::output::Failure;
 
 /// Completes on SIGINT or SIGTERM. Both are caught from this call on, not from the first poll.
-#[cfg(unix)]
 pub(crate) fn signal(runtime: &Runtime) -> Result<impl Future<Output = ()> + use<>, Failure> {
-    use tokio::signal::unix::{SignalKind, signal};
-
     let _context = runtime.enter();
     let catch = |kind| {
-        signal(kind).map_err(|cause| Failure::failed(format!("cannot catch signals: {cause}")))
+        unix::signal(kind)
+            .map_err(|cause| Failure::failed(format!("cannot catch signals: {cause}")))
     };
     let mut interrupt = catch(SignalKind::interrupt())?;
     let mut terminate = catch(SignalKind::terminate())?;
@@ -24,12 +23,6 @@ pub(crate) fn signal(runtime: &Runtime) -> Result<impl Future<Output = ()> + use
             _ = terminate.recv() => {}
         }
     })
-}
-
-/// Completes on Ctrl-C.
-#[cfg(not(unix))]
-pub(crate) fn signal(_: &Runtime) -> Result<impl Future<Output = ()> + use<>, Failure> {
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
 }
 
 /// Completes when standard input closes, as it does when the process that holds it dies. Until then

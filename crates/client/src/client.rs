@@ -11,16 +11,18 @@ type Waiter = oneshot::Sender<Fate>;
 /// A [`Pipeline`] in a task of its own. Clones share it, calls made at the same time share frames,
 /// and dropping the last clone hangs up.
 ///
-/// ```no_run
-/// # async fn example(committee: flashorder_types::Committee) -> Result<(), flashorder_client::Error> {
-/// use flashorder_client::{Client, Fate, expires_in};
-/// use flashorder_types::Transaction;
+/// ```
+/// # mod mock { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mock/example.rs")); }
+/// use std::time::Duration;
 ///
+/// use flashorder_client::types::Transaction;
+/// use flashorder_client::{Client, Fate, expires_in};
+///
+/// # #[tokio::main] async fn main() -> Result<(), flashorder_client::Error> {
+/// # let committee = mock::committee();
 /// let client = Client::connect(&committee).await?;
-/// let order = Transaction::new("buy 5", expires_in(std::time::Duration::from_secs(10)));
-/// if let Fate::Committed { seq, .. } = client.submit(order).await {
-///     println!("ordered at position {seq}");
-/// }
+/// let order = Transaction::new("buy 5", expires_in(Duration::from_secs(10)));
+/// assert!(matches!(client.submit(order).await, Fate::Committed { seq: 0, .. }));
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]

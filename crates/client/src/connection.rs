@@ -40,6 +40,7 @@ impl Connection {
     }
 
     /// As [`open`](Self::open), with conditions injected on the link.
+    #[doc(hidden)]
     pub async fn open_with(
         committee: &Committee,
         replica: ReplicaId,
@@ -148,7 +149,7 @@ impl Connection {
 
     async fn write(&mut self, frame: Bytes) -> Result<(), Error> {
         let replica = self.replica;
-        self.writer.send(frame).await.map_err(|cause| Error::Network { replica, cause })
+        self.writer.send(frame).await.map_err(|cause| Error::network(replica, cause))
     }
 
     /// Reads a reply, and gives it unless it is receipts, which are kept.

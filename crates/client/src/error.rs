@@ -6,26 +6,54 @@ use flashorder_types::ReplicaId;
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says what its fields are")]
 pub enum Error {
     /// An argument or setting is out of range.
     #[error("{0}")]
     Usage(String),
+    /// Too few replicas could be reached.
     #[error("reached {reached} replicas, but confirming a transaction takes {needed}; {example}")]
-    Unreachable { reached: usize, needed: usize, example: Box<Error> },
+    Unreachable {
+        /// How many were.
+        reached: usize,
+        /// How many it takes.
+        needed: usize,
+        /// Why one of the others was not.
+        example: Box<Error>,
+    },
+    /// A connection failed.
     #[error("replica {replica}: {cause}")]
-    Network { replica: ReplicaId, cause: NetworkError },
+    Network {
+        /// The replica.
+        replica: ReplicaId,
+        /// How it failed.
+        cause: Box<dyn std::error::Error + Send + Sync>,
+    },
+    /// A replica said something that no honest one would.
     #[error("replica {replica} broke the protocol: {problem}; check that it runs this release")]
-    Protocol { replica: ReplicaId, problem: String },
+    Protocol {
+        /// The replica.
+        replica: ReplicaId,
+        /// What was wrong with it.
+        problem: String,
+    },
+    /// This replica did not answer in time.
     #[error("replica {0} left a question unanswered; check that it is running, and connect again")]
     Unanswered(ReplicaId),
+    /// The position is before what the replicas keep.
     #[error("that part of the log is no longer kept; read from position {oldest} or later")]
-    Pruned { oldest: u64 },
+    Pruned {
+        /// The oldest position kept.
+        oldest: u64,
+    },
 }
 
 impl Error {
     /// Whether the input was at fault, rather than the committee or the network.
     pub fn is_usage(&self) -> bool {
         matches!(self, Self::Usage(_))
+    }
+
+    pub(crate) fn network(replica: ReplicaId, cause: NetworkError) -> Self {
+        Self::Network { replica, cause: cause.into() }
     }
 }

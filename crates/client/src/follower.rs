@@ -25,15 +25,17 @@ type Answer = (ReplicaId, Result<Vec<Entry>, Error>);
 /// one. So f replicas that lie, lag, are away or have pruned can neither fool nor delay it. It holds
 /// at most one reply from each replica, and reads ahead no further.
 ///
-/// ```no_run
-/// # async fn example(committee: flashorder_types::Committee) -> Result<(), flashorder_client::Error> {
+/// ```
+/// # mod mock { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mock/example.rs")); }
+/// # #[tokio::main] async fn main() -> Result<(), flashorder_client::Error> {
+/// # let committee = mock::committee();
 /// let mut follower = flashorder_client::Follower::connect(&committee, 0).await?;
-/// loop {
+/// while follower.position() < 3 {
 ///     for entry in follower.next_batch().await? {
 ///         println!("{} {}", entry.seq, entry.transaction.id());
 ///     }
 /// }
-/// # }
+/// # Ok(()) }
 /// ```
 #[derive(Debug)]
 pub struct Follower {

@@ -36,6 +36,6 @@ pub(crate) async fn receive(reader: &mut FrameReader, replica: ReplicaId) -> Res
     let frame = reader.next().await;
     let frame = frame
         .and_then(|frame| frame.ok_or_else(|| NetworkError::Closed("it is done".into())))
-        .map_err(|cause| Error::Network { replica, cause })?;
+        .map_err(|cause| Error::network(replica, cause))?;
     codec::decode(&frame).map_err(|error| Error::Protocol { replica, problem: error.to_string() })
 }

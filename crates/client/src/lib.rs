@@ -6,6 +6,8 @@
 //! - [`Connection`] talks to a single replica, and takes its word.
 //! - [`load`] generates traffic and measures it.
 //!
+//! Each starts from the committee, which [`load_committee`] reads from its file.
+//!
 //! # Protocol
 //!
 //! Every transaction goes to every replica, in the same order. A replica that is slow or away gets,
@@ -44,12 +46,19 @@ use flashorder_types::{Conditions, Timestamp};
 pub use client::Client;
 pub use connection::Connection;
 pub use error::Error;
+#[doc(inline)]
+pub use flashorder_config::{ConfigError, load_committee};
+#[doc(inline)]
+pub use flashorder_execution::smallbank;
+#[doc(inline)]
+pub use flashorder_types::supported as types;
 pub use follower::Follower;
 pub use load::Rate;
 pub use pipeline::Pipeline;
 pub use tracker::Fate;
 
 /// Conditions that a test injects between a client and one replica: on the way there, and back.
+#[doc(hidden)]
 pub type Link = [Conditions; 2];
 
 /// The `expires_at` of a transaction that is to live for `lifetime` from now.

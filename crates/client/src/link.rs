@@ -36,7 +36,7 @@ pub(crate) async fn dial(
     })?;
     let peer = Peer { key: member.key, address: member.client_address.clone() };
     let connected = flashorder_network::connect_with(&peer, committee.digest().0, link).await;
-    connected.map_err(|cause| Error::Network { replica, cause })
+    connected.map_err(|cause| Error::network(replica, cause))
 }
 
 /// Runs until nobody listens to `events`.
@@ -78,7 +78,7 @@ async fn serve(
     let write = async {
         loop {
             if let Err(cause) = writer.send(frames.recv().await?).await {
-                return Some(Error::Network { replica, cause });
+                return Some(Error::network(replica, cause));
             }
         }
     };

@@ -42,6 +42,7 @@ impl<T> Pipeline<T> {
     }
 
     /// As [`connect`](Self::connect), with the conditions in `injected` on the link to each replica.
+    #[doc(hidden)]
     pub async fn connect_with(committee: &Committee, injected: &[Link]) -> Result<Self, Error> {
         let (sender, events) = mpsc::channel(QUEUED_EVENTS);
         let (mut links, shared) = (JoinSet::new(), Arc::new(committee.clone()));
@@ -96,7 +97,8 @@ impl<T> Pipeline<T> {
         self.tracker.unsettled()
     }
 
-    /// How many more it would take now. That shrinks when replicas are busy.
+    /// How many more its window has room for, which shrinks when replicas are busy. Large payloads
+    /// can reach its limit in bytes sooner.
     pub fn room(&self) -> usize {
         self.tracker.room()
     }

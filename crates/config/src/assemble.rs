@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use flashorder_types::{Committee, Member, Rules, VerifyingKey};
+use flashorder_types::{Committee, Member, Rules};
 
-use crate::committee::{is_loopback, port_of};
+use crate::address::{is_loopback, port_of};
 use crate::disk::{self, Creation, PUBLIC};
 use crate::init::refuse_existing;
-use crate::{ConfigError, Layout, NodeLayout, Plan, Ports, key, render};
+use crate::{ConfigError, Layout, Plan, Ports, key, render};
 
 /// Reads `KEY@HOST:PORT`, optionally followed by `,HOST:PORT` for clients. Without that, clients
 /// use the next port of the same host.
@@ -17,10 +17,7 @@ use crate::{ConfigError, Layout, NodeLayout, Plan, Ports, key, render};
 pub fn parse_member(text: &str) -> Result<Member, ConfigError> {
     let refuse = |problem: &str| ConfigError::Plan(problem.into());
     let (key, addresses) = text.split_once('@').ok_or_else(|| refuse("write KEY@HOST:PORT"))?;
-    let key = key::parse_hex(key).and_then(|key| VerifyingKey::from_bytes(&key).ok());
-    let key = key.ok_or_else(|| {
-        refuse("the key is not valid; copy the 64 hex digits that `flashorder keygen` printed")
-    })?;
+    let key = key::parse_public(key).map_err(|problem| refuse(&format!("the key {problem}")))?;
     let (address, client) = match addresses.split_once(',') {
         Some((address, client)) => (address.trim(), Some(client.trim())),
         None => (addresses.trim(), None),
@@ -47,7 +44,9 @@ pub fn assemble(dir: &Path, rules: Rules, members: Vec<Member>) -> Result<Layout
     let committee = Committee::new(members, rules.clone())?;
     let plan = Plan::new(rules, Vec::new());
     let dir = std::path::absolute(dir).map_err(|cause| disk::failed(dir, cause))?;
-    let mut layout = Layout { committee: dir.join("committee.toml"), nodes: Vec::new() };
+    let clients = committee.members().iter().map(|member| port(&member.client_address));
+    let clients = clients.collect::<Result<Vec<_>, _>>()?;
+    let layout = Layout::new(&dir, clients.iter().copied());
     let (mut creation, mut taken) = (Creation::default(), HashSet::new());
     creation.file(&layout.committee, &render::committee(&committee)?, PUBLIC)?;
     for (index, member) in committee.members().iter().enumerate() {
@@ -58,12 +57,9 @@ pub fn assemble(dir: &Path, rules: Rules, members: Vec<Member>) -> Result<Layout
                  own, and the second defaults to the one after the first"
             )));
         }
-        let client = port(&member.client_address)?;
-        let home = dir.join(format!("node-{index}"));
-        refuse_existing(&home)?;
-        let config = home.join("node.toml");
-        creation.file(&config, &node_text(index, member, client, &plan)?, PUBLIC)?;
-        layout.nodes.push(NodeLayout { config, http: format!("http://127.0.0.1:{client}") });
+        refuse_existing(&Layout::home(&dir, index))?;
+        let text = node_text(index, member, clients[index], &plan)?;
+        creation.file(&layout.nodes[index].config, &text, PUBLIC)?;
     }
     creation.commit()?;
     Ok(layout)

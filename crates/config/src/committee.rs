@@ -1,16 +1,14 @@
 //! Reads the committee file.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use flashorder_ordering::{Delta, Fraction, Params};
 use flashorder_text::{MAX_TOML_BYTES, Text, TextError};
-use flashorder_types::{
-    Committee, CommitteeError, Component, Limits, Member, ReplicaId, Rules, VerifyingKey,
-};
+use flashorder_types::{Committee, CommitteeError, Component, Limits, Member, ReplicaId, Rules};
 use serde::Deserialize;
 
+use crate::address::port_of;
 use crate::{ConfigError, key};
 
 pub(crate) const VERSION: u32 = 1;
@@ -118,15 +116,7 @@ fn members(text: &Text, tables: Vec<ReplicaTable>) -> Result<Vec<Member>, TextEr
             let message = format!("the {key} of replica {index} {problem}");
             text.key_error(&format!("replica.{index}.{key}"), message)
         };
-        // The value is not quoted back, in case it is a secret pasted by mistake.
-        let key =
-            key::parse_hex(&table.public_key).and_then(|key| VerifyingKey::from_bytes(&key).ok());
-        let key = key.ok_or_else(|| {
-            refuse(
-                "public_key",
-                "is not valid; copy the 64 hex digits that `flashorder keygen` printed",
-            )
-        })?;
+        let key = key::parse_public(&table.public_key).map_err(|it| refuse("public_key", it))?;
         let addresses =
             [("address", table.address.trim()), ("client_address", table.client_address.trim())];
         for (name, address) in addresses {
@@ -139,32 +129,6 @@ fn members(text: &Text, tables: Vec<ReplicaTable>) -> Result<Vec<Member>, TextEr
         members.push(Member::new(key, addresses[0].1, addresses[1].1));
     }
     Ok(members)
-}
-
-/// The port of a `host:port` that others can dial. Host names are not looked up here.
-pub(crate) fn port_of(address: &str) -> Result<u16, &'static str> {
-    const FORM: &str = "must be host:port with a port from 1 to 65535, such as \"192.0.2.1:7000\", \
-                        \"[2001:db8::1]:7000\" or \"a.example.org:7000\"";
-    let port = match address.parse::<SocketAddr>() {
-        Ok(socket) if socket.ip().is_unspecified() => {
-            return Err("is a wildcard, which nobody can dial; that belongs in the node file");
-        }
-        Ok(socket) => socket.port(),
-        Err(_) => {
-            let (host, port) = address.rsplit_once(':').ok_or(FORM)?;
-            let is_name = host.len() <= 253
-                && host.contains(|c: char| c.is_ascii_alphabetic())
-                && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-            port.parse().ok().filter(|_| is_name).ok_or(FORM)?
-        }
-    };
-    if port == 0 { Err(FORM) } else { Ok(port) }
-}
-
-/// Whether `address` is on the machine that dials it.
-pub(crate) fn is_loopback(address: &str) -> bool {
-    let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
-    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
 fn blamed_key(error: &CommitteeError) -> String {

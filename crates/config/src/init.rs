@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
+use flashorder_ordering::{Fraction, Params};
 use flashorder_types::{Committee, CommitteeError, MAX_REPLICAS, Member, Rules, Tuning};
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -73,11 +74,16 @@ impl Layout {
     /// Where the files in `dir` are for replicas that serve HTTP on these ports.
     pub fn new(dir: &Path, http_ports: impl IntoIterator<Item = u16>) -> Self {
         let node = |(index, port)| NodeLayout {
-            config: dir.join(format!("node-{index}/node.toml")),
+            config: Self::home(dir, index).join("node.toml"),
             http: format!("http://127.0.0.1:{port}"),
         };
         let nodes = http_ports.into_iter().enumerate().map(node).collect();
         Self { committee: dir.join("committee.toml"), nodes }
+    }
+
+    /// The directory in `dir` for the files of replica `index`.
+    pub fn home(dir: &Path, index: usize) -> PathBuf {
+        dir.join(format!("node-{index}"))
     }
 }
 
@@ -117,7 +123,7 @@ pub fn init(dir: &Path, plan: &Plan) -> Result<Layout, ConfigError> {
     refuse_existing(&layout.committee)?;
     for (index, (key, &ports)) in keys.iter().zip(&plan.ports).enumerate() {
         // Even without a key in it, the directory may hold another committee's store.
-        let home = dir.join(format!("node-{index}"));
+        let home = Layout::home(&dir, index);
         refuse_existing(&home)?;
         let config = layout.nodes[index].config.clone();
         files.push((home.join("key"), key::render(key), PRIVATE));
@@ -152,4 +158,9 @@ fn check_ports(ports: &[Ports]) -> Result<(), ConfigError> {
         }
     }
     Ok(())
+}
+
+/// The f of a new committee. One that tolerates no fault must be asked for, not fallen into.
+pub fn default_faults(nodes: usize, gamma: Fraction) -> usize {
+    Params::max_faults(nodes, gamma).max(1)
 }

@@ -27,6 +27,13 @@ pub fn public_key_text(key: &VerifyingKey) -> String {
     hex::encode(key.as_bytes())
 }
 
+/// Reads what [`public_key_text`] gives. The error does not quote `text`, in case it is a secret
+/// pasted by mistake.
+pub(crate) fn parse_public(text: &str) -> Result<VerifyingKey, &'static str> {
+    let key = parse_hex(text).and_then(|key| VerifyingKey::from_bytes(&key).ok());
+    key.ok_or("is not valid; copy the 64 hex digits that `flashorder keygen` printed")
+}
+
 pub(crate) fn generate() -> Result<SigningKey, ConfigError> {
     let mut seed = [0; 32];
     getrandom::fill(&mut seed).map_err(|error| ConfigError::Entropy(error.to_string()))?;

@@ -1,5 +1,7 @@
 //! The three files that a FlashOrder replica starts from.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! | file | holds | read by |
 //! |---|---|---|
 //! | committee | the replicas and everything that affects the order | [`load_committee`] |
@@ -22,6 +24,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod address;
 mod assemble;
 mod committee;
 mod disk;
@@ -34,7 +37,7 @@ mod render;
 pub use assemble::{assemble, node_text, parse_member};
 pub use committee::load_committee;
 pub use error::ConfigError;
-pub use init::{Layout, NodeLayout, Plan, Ports, init};
+pub use init::{Layout, NodeLayout, Plan, Ports, default_faults, init};
 pub use key::{keygen, public_key_text};
 pub use node::{NodeConfig, load_node};
 pub use render::committee as committee_text;

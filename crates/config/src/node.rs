@@ -8,7 +8,8 @@ use flashorder_text::{MAX_TOML_BYTES, Text, TextError};
 use flashorder_types::{Signer, Tuning};
 use serde::Deserialize;
 
-use crate::committee::{is_loopback, port_of, refuse_other_kind};
+use crate::address::{is_loopback, port_of};
+use crate::committee::refuse_other_kind;
 use crate::{ConfigError, key, load_committee, public_key_text};
 
 pub(crate) const VERSION: u32 = 1;

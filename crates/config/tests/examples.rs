@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use flashorder_config::{keygen, load_node, public_key_text};
-use flashorder_types::{Limits, Tuning};
+use flashorder_config::{keygen, load_committee, load_node, public_key_text};
+use flashorder_types::{Limits, SigningKey, Tuning};
 use toml::Table;
 
 fn example(name: &str) -> Table {
@@ -44,4 +44,18 @@ fn the_examples_mean_the_same_without_their_optional_keys() {
         .retain(|key, _| ["version", "faults", "engine", "application", "replica"].contains(&key));
     node.retain(|key, _| ["version", "committee_file", "key_file"].contains(&key));
     assert_eq!(listed, load(&committee, &node));
+}
+
+/// The defaults are under the digest, so a new one would turn such a file into another committee.
+#[test]
+fn a_committee_file_of_version_one_without_optional_keys_keeps_its_digest() {
+    let key = public_key_text(&SigningKey::from_bytes(&[1; 32]).verifying_key());
+    let text = format!(
+        "version = 1\nfaults = 0\nengine.name = 'flashorder-strict'\napplication.name = 'log'\n\
+         [[replica]]\npublic_key = '{key}'\naddress = 'localhost:1'\nclient_address = 'localhost:2'"
+    );
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, text).unwrap();
+    let digest = load_committee(file.path()).unwrap().digest().to_string();
+    assert_eq!(digest, "e67850b91dd022ab09106f93f7167c02ea6fdb1a18f3ddff79a61a1f35569f47");
 }

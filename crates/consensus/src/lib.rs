@@ -1,5 +1,7 @@
 //! Two-chain HotStuff (Jolteon) over the mempool's certificates, as an I/O-free state machine.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! # Rules
 //!
 //! - **Views.** A replica is in the view after the newest for which it holds a quorum certificate
@@ -17,7 +19,7 @@
 //! - Votes go to everyone, not just to the next leader. That commits one message delay sooner, and
 //!   a dead replica then fails only its own view.
 //! - A leader's signature on its proposal is its vote.
-//! - A block names certificates by position, and a voter must hold them.
+//! - A block names certificates by position, and a voter must hold those that are new in it.
 //! - Leaders that fail are skipped; see [`leaders`].
 //! - No one proposes or runs a timer while every certificate is committed.
 

@@ -18,7 +18,7 @@ pub trait Application: Send {
     /// Applies the next transaction of the log.
     fn apply(&mut self, payload: &[u8]) -> Outcome;
 
-    /// The whole state. Equal states must give equal bytes.
+    /// The whole state. Equal states must give equal bytes. It is stored, so give it a version.
     fn save(&self) -> Vec<u8>;
 
     /// Replaces the state with one that [`save`](Self::save) gave.
@@ -92,6 +92,7 @@ impl Applications {
     }
 
     /// The application that `component` names, in its first state.
+    #[doc(hidden)]
     pub fn start(&self, component: &Component) -> Result<Box<dyn Application>, ApplicationError> {
         let factory = self.0.get(&component.name).ok_or_else(|| {
             let known = self.0.keys().cloned().collect::<Vec<_>>().join(", ");

@@ -1,5 +1,7 @@
 //! The last stage of a replica: applications, and the executor that drives one through the
 //! ordered windows and answers clients.
+//!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 
 mod application;
 pub mod executor;

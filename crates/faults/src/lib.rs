@@ -1,5 +1,7 @@
 //! Byzantine behaviours for test clusters.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! Each wraps the production stages and changes what they hear or say. A liar holds its own key and
 //! no other, so what it sends is validly signed. None reads a clock or draws on entropy, so a
 //! simulation with liars replays exactly. A replica refuses to start with one unless its
@@ -86,14 +88,6 @@ impl Behaviour {
     pub fn install(self, plugins: &mut Plugins) {
         plugins.tamper =
             Some(Arc::new(move |signer: &Signer, id, stage| self.wrap(signer, id, stage)));
-    }
-
-    /// Whether it signs conflicting messages, which honest replicas can hold against it.
-    pub fn equivocates(self) -> bool {
-        matches!(
-            self,
-            Self::EquivocateHeaders | Self::EquivocateSegments | Self::EquivocateProposals
-        )
     }
 
     fn wrap(self, signer: &Signer, id: StageId, honest: Box<dyn Stage>) -> Box<dyn Stage> {

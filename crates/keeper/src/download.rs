@@ -16,8 +16,7 @@ use flashorder_types::{
 use crate::retention::Mark;
 use crate::{Output, Snapshot};
 
-/// The most records asked for at once, and the most bytes held of those that come out of turn.
-const MAX_RECORDS: u64 = 256;
+/// The most bytes held of the records that come out of turn.
 const MAX_EARLY_BYTES: usize = 8 << 20;
 
 #[derive(Debug)]
@@ -41,6 +40,7 @@ pub(crate) struct Download {
     early_bytes: usize,
     /// Everyone else, starting after us, so that laggards do not all ask the same peer.
     peers: Vec<ReplicaId>,
+    faults: usize,
     turn: usize,
     /// Until when each peer's pieces put off the next request. Without an end to that, one peer
     /// could send a piece at a time and keep the others from ever being asked.
@@ -69,6 +69,7 @@ impl Download {
             early: BTreeMap::new(),
             early_bytes: 0,
             peers,
+            faults: signer.committee().faults(),
             turn: 0,
             turn_ends: BTreeMap::new(),
             longest_turn: tuning.catch_up_delay,
@@ -88,7 +89,7 @@ impl Download {
 
     /// Whether more peers have failed to answer than could be faulty.
     pub(crate) fn is_stuck(&self) -> bool {
-        self.fruitless > self.peers.len() / 4 + 1
+        self.fruitless > self.faults + 1
     }
 
     pub(crate) fn deadline(&self) -> Option<Timestamp> {
@@ -110,7 +111,7 @@ impl Download {
 
     fn hold(&mut self, from: ReplicaId, digest: Digest, bytes: usize, piece: Piece) {
         let has_room =
-            self.early_bytes < MAX_EARLY_BYTES && self.early.len() < MAX_RECORDS as usize;
+            self.early_bytes < MAX_EARLY_BYTES && self.early.len() < Fetch::MAX_RECORDS as usize;
         if digest == self.expected || has_room && self.peer() == Some(from) {
             self.early_bytes += bytes;
             self.early.insert(digest, (from, piece));
@@ -148,7 +149,7 @@ impl Download {
                 }
                 Phase::Pages { end, .. } => (Run::Log, end),
             };
-            let (peer, fetch) = (self.peer()?, Fetch { run, from, count: MAX_RECORDS });
+            let (peer, fetch) = (self.peer()?, Fetch { run, from, count: Fetch::MAX_RECORDS });
             self.turn_ends.insert(peer, now + self.longest_turn);
             effects.send(Recipient::One(peer), &Message::Fetch(fetch));
         }

@@ -1,5 +1,7 @@
 //! The keeper: the stage that looks after a replica's history, as an I/O-free state machine.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! - It signs each checkpoint that execution reaches. n − f equal ones certify it, and a replica
 //!   that computed something else for a certified height halts.
 //! - Some checkpoints are snapshots. The newest certified one is where a restart begins, so a
@@ -10,11 +12,13 @@
 //! - On an empty store it holds the roll call, which keeps a key from signing twice.
 //! - It keeps proofs of equivocation.
 
+mod catch_up;
 mod checkpoints;
 mod download;
 mod retention;
 mod roll_call;
 mod snapshot;
+mod uncertified;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -22,10 +26,10 @@ use flashorder_mempool::Frontier;
 use flashorder_types::machine::{Effects, Machine, Recipient};
 use flashorder_types::messages::{
     Attendance, CertifiedBlock, CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk,
-    Equivocation, Message, Verified,
+    Equivocation, Verified,
 };
 use flashorder_types::pipeline::{Reached, SubDag};
-use flashorder_types::storage::{Disk, DiskError, Table, Write};
+use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{
     Backoff, Digest, Height, Page, ReplicaId, Signer, Timestamp, Tuning, earliest,
 };
@@ -37,12 +41,6 @@ use retention::{Mark, Retention};
 use roll_call::RollCall;
 pub use roll_call::{Gate, Standing};
 pub use snapshot::Snapshot;
-
-/// The most snapshots kept while they wait to be certified. The oldest go.
-const MAX_UNCERTIFIED: usize = 4;
-
-/// In units of `catch_up_delay`: how far behind a snapshot execution may crawl, and for how long.
-const CRAWL_LIMIT: u32 = 10;
 
 /// What the keeper is told.
 #[derive(Debug)]
@@ -200,74 +198,6 @@ impl Keeper {
             }
             effects.emit(Output::Computed(height, checkpoint.digest()));
             self.checkpoints.computed(checkpoint, self.gate.is_open(), now, effects);
-        }
-    }
-
-    /// Whether execution, which has just reached a block from `time`, has long been far behind
-    /// without running a quarter faster than the clock. That does not count as progress: a liar
-    /// that alone still holds the next blocks could otherwise keep us behind by rationing them.
-    fn crawls(&mut self, time: Timestamp, now: Timestamp) -> bool {
-        let limit = CRAWL_LIMIT * self.tuning.catch_up_delay;
-        let ahead = self.checkpoints.snapshot_ahead_of(self.executed);
-        if ahead.is_none_or(|snapshot| snapshot.checkpoint.time.since(time) <= limit) {
-            self.last_gain = None;
-            return false;
-        }
-        let (then, reached) = *self.last_gain.get_or_insert((now, time));
-        let spent = now.since(then);
-        if time.since(reached) > spent + spent / 4 {
-            self.last_gain = Some((now, time));
-            return false;
-        }
-        spent > limit
-    }
-
-    fn await_certificate(&mut self, mark: Mark, effects: &mut Effects<Output>) {
-        self.uncertified.insert(mark.height, mark);
-        if self.uncertified.len() > MAX_UNCERTIFIED {
-            self.abandon_oldest(effects);
-        }
-    }
-
-    /// Deletes a snapshot that was not certified. The next one answers for its share of history.
-    fn abandon_oldest(&mut self, effects: &mut Effects<Output>) {
-        if let Some((height, oldest)) = self.uncertified.pop_first() {
-            effects.writes.push(Write::DeleteRange(Snapshot::keys(height)));
-            self.uncertified.values_mut().take(1).for_each(|next| next.bytes += oldest.bytes);
-        }
-    }
-
-    fn settle_checkpoints(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        while let Some(checkpoint) = self.checkpoints.confirm_next(self.executed, now, effects) {
-            effects.emit(Output::Certified(checkpoint));
-            let height = checkpoint.height;
-            if self.uncertified.contains_key(&height) {
-                while self.uncertified.first_key_value().is_some_and(|(first, _)| *first < height) {
-                    self.abandon_oldest(effects);
-                }
-            }
-            if let Some(mark) = self.uncertified.remove(&height) {
-                self.retention.add(mark, now, effects);
-            }
-        }
-    }
-
-    fn catch_up(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        let target = self.checkpoints.snapshot_ahead_of(self.executed);
-        self.stalled.run_while(target.is_some(), now);
-        let Some(target) = target else { return };
-        // Peers may have deleted the snapshot under way; one that is still arriving is left to.
-        let stuck = |download: &Download| download.is_stuck() && !download.is_of(target);
-        if self.stalled.fire(now) && self.download.as_ref().is_none_or(stuck) {
-            tracing::info!(from = %self.executed, to = %target.checkpoint.height, "fetching a snapshot");
-            self.download = Some(Download::new(target.clone(), &self.signer, &self.tuning, now));
-        }
-        let Some(download) = &mut self.download else { return };
-        if let Some((certified, mark)) = download.advance(now, effects) {
-            let key = Table::Checkpoints.at(mark.height.0);
-            effects.put(key, &Message::Checkpoint(certified.share()));
-            self.retention.replace(mark, now, effects);
-            self.reload(effects);
         }
     }
 

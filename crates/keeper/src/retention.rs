@@ -134,7 +134,7 @@ impl Retention {
             delete_below(Table::Batches.of(author, batch));
             if author == me {
                 let logged_by = floor.time + committee.limits().max_clock_skew;
-                let safe = logged_by + flashorder_observation::memory(committee);
+                let safe = logged_by + committee.limits().memory();
                 self.own_segments.push_back((safe, segment));
             } else {
                 delete_below(Table::Segments.of(author, segment));

@@ -1,5 +1,7 @@
 //! Seeded fairness and attack experiments on any ordering [`Engine`].
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! Every figure but the times depends only on the experiment, the seed and the number of trials.
 //!
 //! ```
@@ -29,27 +31,27 @@ pub use report::Report;
 /// The most trials of each case.
 pub const MAX_TRIALS: u32 = 10_000;
 
-/// A question put to each engine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A question put to each engine. Each is a subcommand of `simulate`, and these texts are its help.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::Subcommand)]
 #[non_exhaustive]
 pub enum Experiment {
-    /// Table 2 of the FlashOrder paper, with the published figures.
+    /// Table 2 of the FlashOrder paper, with the published figures (the default)
     Table2,
-    /// Fairness and time as γ goes from 0.6 to 1.
+    /// Fairness and time as γ goes from 0.6 to 1
     Gamma,
-    /// Flipped pairs by vote margin, at n = 101 and f = 15.
+    /// Flipped pairs by vote margin, at n = 101 and f = 15
     Reorder,
-    /// Condorcet cycles of length 3, 10 and 20.
+    /// Attack: Condorcet cycles of length 3, 10 and 20
     Cycles,
-    /// One cycle, in a different rotation for each replica.
+    /// Attack: one cycle, in a different rotation for each replica
     Rotations,
-    /// Liars rank their transaction first and a victim last.
+    /// Attack: liars rank their transaction first and a victim last
     FrontRun,
-    /// An attacker picks its id to win a tie.
+    /// Attack: pick an id that wins ties
     Grind,
-    /// Liars withhold a victim, so that it misses a window.
+    /// Attack: withhold a victim at a window boundary
     Boundary,
-    /// `auto` against fixed values of δ.
+    /// δ = auto against fixed values of δ
     Delta,
 }
 

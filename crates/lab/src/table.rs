@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use flashorder_text::{csv_field, printable};
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
 /// A column of figures, and how the trials' values combine.
@@ -101,11 +102,7 @@ impl Table {
     }
 
     pub(crate) fn csv(&self) -> Result<Vec<u8>, Box<dyn std::error::Error>> {
-        // An engine's name is its author's text, which a spreadsheet must not run as a formula.
-        let label = |text: &String| match text.trim_start().starts_with(['=', '+', '-', '@']) {
-            true => format!("'{text}"),
-            false => text.clone(),
-        };
+        let label = |text: &String| csv_field(text);
         let value = |value: &f64| if value.is_nan() { String::new() } else { value.to_string() };
         let mut writer = csv::Writer::from_writer(Vec::new());
         writer.write_record(self.labels.iter().chain(self.columns.iter().map(|c| &c.key)))?;
@@ -126,7 +123,7 @@ impl fmt::Display for Table {
                 true => "-".into(),
                 false => format!("{value:.*}", column.decimals),
             };
-            let labels = row.labels.iter().map(|label| label.replace(char::is_control, "\u{fffd}"));
+            let labels = row.labels.iter().map(|label| printable(label));
             lines.push(labels.chain(row.values.iter().zip(&self.columns).map(figure)).collect());
         }
         let widest = |i: usize| lines.iter().map(|line| line[i].chars().count()).fold(0, Ord::max);

@@ -1,5 +1,7 @@
 //! A Narwhal-style mempool, as three I/O-free state machines.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! - The [`worker`] admits transactions, notes each first sighting, and seals batches of bodies.
 //! - The [`primary`] builds the DAG: it proposes headers, votes, and forms certificates.
 //! - The [`depot`] holds everyone's batches and segments, fetches what is missing, and turns each
@@ -16,6 +18,7 @@
 pub mod depot;
 mod frontier;
 pub mod primary;
+mod quota;
 pub mod worker;
 
 pub use frontier::{Frontier, Source};
@@ -24,4 +27,4 @@ pub use frontier::{Frontier, Source};
 ///
 /// No header beyond it gets a vote. A voter has delivered only ancestors of the block that will
 /// commit the header, so whoever has delivered that block's parent has room for all of it.
-pub const CERTIFICATE_WINDOW: u64 = 256;
+const CERTIFICATE_WINDOW: u64 = 256;

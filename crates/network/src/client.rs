@@ -12,13 +12,13 @@ use flashorder_types::Conditions;
 use quinn::{Connection, EndpointConfig, RecvStream, SendStream};
 use tokio::{
     runtime::Handle,
-    sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc},
+    sync::{Mutex, mpsc},
     task::coop::consume_budget,
     time::timeout,
 };
 
 use crate::{
-    NetworkError, Peer,
+    NetworkError, Peer, Place, Places,
     conditions::Shaping,
     endpoint::{self, HANDSHAKE_TIME, Listener, Port},
     error::code,
@@ -42,7 +42,7 @@ pub struct ClientListener {
 
 impl ClientListener {
     /// Opens the port, inside a tokio runtime. A client counts towards `max_clients` from the end
-    /// of its handshake until both its halves are dropped.
+    /// of its handshake until both its halves are dropped, and hosts share them as [`Places`].
     pub fn bind(
         listen: SocketAddr,
         key: &SigningKey,
@@ -50,14 +50,14 @@ impl ClientListener {
         max_clients: usize,
     ) -> Result<Self, NetworkError> {
         let listener = Listener::bind(listen, Port::Client, key, None, Shaping::default())?;
-        let places = Arc::new(Semaphore::new(max_clients.min(Semaphore::MAX_PERMITS)));
+        let places = Places::new(max_clients);
         let (admitted, ready) = mpsc::unbounded_channel();
         let ours = Greeting::new(committee);
         tokio::spawn(listener.clone().serve(move |connection| {
             let (places, admitted) = (places.clone(), admitted.clone());
             async move {
                 let mut greeted = ours.receive(connection).await?;
-                let Ok(place) = places.try_acquire_owned() else {
+                let Some(place) = places.take(greeted.connection.remote_address().ip()) else {
                     greeted.connection.close(code::FULL, b"");
                     return Err(NetworkError::Busy);
                 };
@@ -139,10 +139,10 @@ pub(crate) async fn reach(
 struct Session {
     connection: Connection,
     runtime: Handle,
-    _place: Option<OwnedSemaphorePermit>,
+    _place: Option<Place>,
 }
 
-fn split(greeted: Greeted, place: Option<OwnedSemaphorePermit>) -> (FrameWriter, FrameReader) {
+fn split(greeted: Greeted, place: Option<Place>) -> (FrameWriter, FrameReader) {
     let Greeted { connection, send, recv, .. } = greeted;
     let session = Arc::new(Session { connection, runtime: Handle::current(), _place: place });
     (

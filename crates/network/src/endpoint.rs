@@ -57,7 +57,7 @@ impl Port {
     fn handshakes_per_address(self) -> usize {
         match self {
             Self::Replica => 16,
-            Self::Client => MAX_HANDSHAKES,
+            Self::Client => MAX_HANDSHAKES - UNPROVEN_HANDSHAKES,
         }
     }
 

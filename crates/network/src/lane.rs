@@ -1,4 +1,4 @@
-//! Lanes, and the bounded queue in front of each.
+//! The bounded queue in front of each lane.
 
 use std::{
     collections::VecDeque,
@@ -8,44 +8,11 @@ use std::{
 use bytes::Bytes;
 use tokio::sync::Notify;
 
-use crate::frame::Encoder;
+use crate::{Lane, frame::Encoder};
 
 const MAX_QUEUED_FRAMES: usize = 8192;
 /// A writer stops taking frames once it holds this many bytes outside the queue's count.
 const WRITE_BYTES: usize = 256 << 10;
-
-/// A class of traffic between two replicas, most urgent first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Lane {
-    /// Votes, proposals, timeouts and certificates.
-    Control,
-    /// Batches and observation segments.
-    Payload,
-    /// What a replica fetches to catch up.
-    Sync,
-}
-
-impl Lane {
-    /// Every lane, in order of priority; `lane as usize` is its place.
-    pub const ALL: [Self; 3] = [Self::Control, Self::Payload, Self::Sync];
-
-    /// The largest frame that the lane carries, in bytes.
-    pub const fn max_frame(self) -> usize {
-        match self {
-            Self::Control => 1 << 20,
-            Self::Payload | Self::Sync => 4 << 20,
-        }
-    }
-
-    /// The most bytes that wait for one peer on this lane.
-    pub const fn max_queued(self) -> usize {
-        match self {
-            Self::Control => 4 << 20,
-            Self::Payload => 16 << 20,
-            Self::Sync => 8 << 20,
-        }
-    }
-}
 
 /// Frames waiting for one peer on one lane. Any thread pushes; one writer takes.
 pub(crate) struct Queue {

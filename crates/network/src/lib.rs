@@ -1,5 +1,7 @@
 //! Authenticated QUIC links between FlashOrder replicas and clients. Frames are opaque bytes.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! # Handshake
 //!
 //! TLS 1.3 with the committee's ed25519 keys as raw public keys. On the replica port both sides
@@ -29,7 +31,7 @@
 //! | unread bytes per lane, per client | 2 MiB, 1 MiB | the sender waits |
 //! | memory reserved on a claimed length | 128 KiB | grows only as bytes arrive |
 //! | handshakes in progress per port | 256 | refused; addresses must be proved from 64 on |
-//! | of those on the replica port, from one proven address | 16 | refused |
+//! | of those from one proven address: replica port, client port | 16, 192 | refused |
 //! | one handshake | 5 s | closed |
 //! | silence from a replica, on a client link | 2.3 to 2.9 s, 4 to 5 s | the link is down |
 //! | pause between dials | 50 ms, doubling to 1 s | |
@@ -46,6 +48,7 @@ mod handshake;
 mod lane;
 mod link;
 mod network;
+mod places;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -55,6 +58,7 @@ pub use client::{
 };
 pub use conditions::Partition;
 pub use error::NetworkError;
+pub use flashorder_types::messages::Lane;
 pub use handshake::WIRE_VERSION;
-pub use lane::Lane;
 pub use network::{Inbound, Network, Peer, PeerStats};
+pub use places::{Place, Places};

@@ -5,6 +5,7 @@
 //! | each lane of each peer | [`PEER_LANE`] | that lane is not read, so QUIC slows that peer |
 //! | each peer's requests for old data | [`PEER_FETCHES`] | the request is dropped |
 //! | each client | [`CLIENT`], within [`ALL_CLIENTS`] | that client is not read |
+//! | all of HTTP | another [`ALL_CLIENTS`] | the answer is 429 |
 //! | all reads of the log, by QUIC and HTTP | [`LOG_READS`] | the request waits outside the mailboxes |
 //! | each stage's timer | [`TIMER`] | the timer fires late |
 //!

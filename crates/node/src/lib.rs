@@ -1,5 +1,7 @@
 //! Runs a FlashOrder replica: each stage in a supervised actor, with real sockets, disk and clock.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! # Threads
 //!
 //! | pool | runs |
@@ -34,4 +36,5 @@ mod vitals;
 pub use disk::open_store;
 pub use error::NodeError;
 pub use flashorder_network::Partition;
-pub use run::{run, run_with, runtime};
+pub use http::json::{entry_json, outcome_json};
+pub use run::{run, runtime};

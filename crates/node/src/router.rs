@@ -4,12 +4,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use flashorder_execution::Inspector;
-use flashorder_network::{Lane as NetworkLane, Network};
+use flashorder_network::Network;
 use flashorder_replica::StageId;
 use flashorder_replica::wiring::{self, Event, Input, Route};
 use flashorder_types::client::{Executed, Reply, Status, Submission};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
-use flashorder_types::messages::Lane;
 use flashorder_types::{ClientId, Committee, ReplicaId, Signer};
 use ractor::ActorRef;
 use tokio::sync::{Notify, oneshot};
@@ -50,12 +49,17 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub(crate) fn new(signer: &Signer, network: Network, inspector: Arc<dyn Inspector>) -> Self {
+    pub(crate) fn new(
+        signer: &Signer,
+        network: Network,
+        clock: Clock,
+        inspector: Arc<dyn Inspector>,
+    ) -> Self {
         let committee = signer.committee().clone();
         Self {
             fetches: committee.replicas().map(|_| Budget::new(credit::PEER_FETCHES)).collect(),
             committee,
-            clock: Clock::new(),
+            clock,
             network,
             clients: Clients::default(),
             mailboxes: OnceLock::new(),
@@ -115,11 +119,6 @@ impl Router {
 
     /// A frame that finds its queue full is dropped: the protocol repeats or fetches what matters.
     pub(crate) fn send(&self, Packet { to, lane, frame }: Packet) {
-        let lane = match lane {
-            Lane::Control => NetworkLane::Control,
-            Lane::Payload => NetworkLane::Payload,
-            Lane::Sync => NetworkLane::Sync,
-        };
         let wanted = |peer: &ReplicaId| to == Recipient::Others || to == Recipient::One(*peer);
         for peer in self.committee.replicas().filter(|peer| *peer != self.me).filter(wanted) {
             self.network.send(peer.index(), lane, frame.clone());

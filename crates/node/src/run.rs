@@ -6,9 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flashorder_config::NodeConfig;
-use flashorder_execution::Inspector;
 use flashorder_network::{ClientListener, Network, Partition, Peer};
-use flashorder_replica::{Plugins, Replica, StageId, StartError};
+use flashorder_replica::{Plugins, Replica, StageId};
 use flashorder_types::{LinkRule, ReplicaId};
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
@@ -21,10 +20,15 @@ use crate::actors::stage::{self, StageActor};
 use crate::actors::supervisor::{Supervisor, Thread};
 use crate::actors::writer::{self, Writer};
 use crate::clients::{self, MAX_CLIENTS};
+use crate::clock::Clock;
 use crate::credit::Credit;
 use crate::disk::StoreDisk;
 use crate::peers::Peers;
 use crate::router::{Mailboxes, Router};
+
+/// How long an actor gets to finish the step it is in when the node stops.
+const STOP_WITHIN: Duration = Duration::from_secs(3);
+const WRITER: &str = "store-write";
 
 /// A runtime that suits [`run`]. `TOKIO_WORKER_THREADS` sets its size; the default is one thread
 /// for each core.
@@ -32,30 +36,18 @@ pub fn runtime() -> io::Result<Runtime> {
     Builder::new_multi_thread().thread_name("protocol").enable_all().build()
 }
 
-/// Runs a replica until `shutdown` completes or something fails.
+/// Runs a replica until `shutdown` completes or something fails. With a `partition`, a test can cut
+/// it off from some of its peers.
 pub async fn run(
-    config: NodeConfig,
-    plugins: Plugins,
-    shutdown: impl Future<Output = ()>,
-) -> Result<(), NodeError> {
-    run_with(config, plugins, None, shutdown).await
-}
-
-/// As [`run`], for a test that may cut the replica off from some of its peers.
-pub async fn run_with(
     config: NodeConfig,
     plugins: Plugins,
     partition: Option<Partition>,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
-    let inspector =
-        plugins.inspector(config.signer.committee().rules()).map_err(StartError::from)?;
     let disk = StoreDisk::open(&config)?;
     let mut shutdown = pin!(shutdown);
     let mut ports = bind(&config, partition.as_ref()).await?;
-    while serve(&config, &plugins, &inspector, &disk, ports, shutdown.as_mut()).await?
-        == Ended::Reload
-    {
+    while serve(&config, &plugins, &disk, ports, shutdown.as_mut()).await? == Ended::Reload {
         tracing::info!("reloading from the store");
         ports = bind_again(&config, partition.as_ref()).await?;
     }
@@ -105,16 +97,16 @@ async fn bind_again(
 async fn serve(
     config: &NodeConfig,
     plugins: &Plugins,
-    inspector: &Arc<dyn Inspector>,
     disk: &StoreDisk,
     (network, listener, http): Ports,
     shutdown: Pin<&mut impl Future<Output = ()>>,
 ) -> Result<Ended, NodeError> {
     let (signer, listener) = (&config.signer, Arc::new(listener));
     let (committee, me) = (signer.committee(), signer.id());
-    let router = Arc::new(Router::new(signer, network.clone(), inspector.clone()));
+    let clock = Clock::new();
+    let replica = Replica::recover(signer, &config.tuning, plugins, disk, clock.now())?;
+    let router = Arc::new(Router::new(signer, network.clone(), clock, replica.inspector.clone()));
 
-    let replica = Replica::recover(signer, &config.tuning, plugins, disk, router.clock.now())?;
     let mut supervisor = Supervisor::new().await?;
     start_actors(&mut supervisor, replica, disk.clone(), &router).await?;
 
@@ -139,12 +131,11 @@ async fn serve(
         () = router.reload.notified() => Ok(Ended::Reload),
         failure = supervisor.failure() => Err(failure),
     };
-    tokio::join!(tasks.shutdown(), network.close(), listener.close(), supervisor.stop());
-    if matches!(result, Ok(Ended::Reload)) {
-        // However slow the disk: a commit that landed after recovery had read the store could
-        // hold something signed that the next stages know nothing of.
-        let _ = router.mailboxes.wait().writer.wait(None).await;
-    }
+    // However slow the disk: a commit that landed after recovery had read the store could hold
+    // something signed that the next stages know nothing of.
+    let awaited = matches!(result, Ok(Ended::Reload)).then_some(WRITER);
+    let stopping = supervisor.stop(STOP_WITHIN, awaited);
+    tokio::join!(tasks.shutdown(), network.close(), listener.close(), stopping);
     result
 }
 
@@ -164,7 +155,7 @@ async fn start_actors(
     let reader = Reader { disk: disk.clone(), router: router.clone() };
     let reader = supervisor.spawn("store-read", Thread::Own, reader, ()).await?;
     let state = writer::State::new(disk, router.clone());
-    let writer = supervisor.spawn("store-write", Thread::Own, Writer, state).await?;
+    let writer = supervisor.spawn(WRITER, Thread::Own, Writer, state).await?;
     router.mailboxes.get_or_init(|| Mailboxes { stages, writer, reader });
 
     for effects in replica.first_steps {

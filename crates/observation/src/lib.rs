@@ -1,10 +1,10 @@
 //! Observation gossip: a replica's append-only log of the ids it has received.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! The log is cut into segments. Each names the digest of the one before, is signed, is durable
 //! before anyone sees it, and goes to every peer. The mempool's next header then names it, and a
 //! certificate on that header fixes it as the one log that this author has.
-
-use std::time::Duration;
 
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{Message, Observations, Part, Span, Stored, Verified};
@@ -61,14 +61,6 @@ impl Machine for Observer {
     }
 }
 
-/// How long after it was logged an id may still have to be remembered. A replica keeps its own
-/// segments at least this long, so that it never logs an id twice.
-pub fn memory(committee: &Committee) -> Duration {
-    let limits = committee.limits();
-    // An id's expiry is rounded up to a second.
-    limits.max_lifetime + 2 * limits.max_clock_skew + Duration::from_secs(1) + GRACE
-}
-
 /// Calls `found` with each id in `author`'s stored log that must still be remembered at `now`.
 pub fn recall(
     disk: &dyn Disk,
@@ -77,7 +69,7 @@ pub fn recall(
     now: Timestamp,
     mut found: impl FnMut(TxId),
 ) -> Result<(), DiskError> {
-    let horizon = now.before(memory(committee));
+    let horizon = now.before(committee.limits().memory());
     for segment in Part::load_from(disk, Table::Segments.of(author, 0)).rev() {
         let mut recent = false;
         for (id, time) in segment?.observations().into_iter().flat_map(Observations::iter) {

@@ -45,11 +45,26 @@ impl fmt::Debug for dyn Engine {
 
 /// The optional parts of a [`Window`] that an engine reads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Needs {
     /// It reads [`Window::times`].
     pub times: bool,
     /// It reads [`Window::access`].
     pub access: bool,
+}
+
+impl Needs {
+    /// These, and the receive times.
+    #[must_use]
+    pub fn with_times(self) -> Self {
+        Self { times: true, ..self }
+    }
+
+    /// These, and the read and write sets.
+    #[must_use]
+    pub fn with_access(self) -> Self {
+        Self { access: true, ..self }
+    }
 }
 
 /// Why an engine could not order a window.

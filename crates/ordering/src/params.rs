@@ -155,7 +155,7 @@ impl Params {
     pub fn check(&self) -> Result<(), Infeasible> {
         if !(1..=MAX_ROWS).contains(&self.nodes) {
             let (n, nearest) = (self.nodes, self.nodes.clamp(1, MAX_ROWS));
-            let rule = format!("a committee has 1 to {MAX_ROWS} nodes");
+            let rule = format!("an engine takes 1 to {MAX_ROWS} nodes");
             return refuse("nodes", format!("nodes = {n} is infeasible: {rule}; use {nearest}"));
         }
         self.check_gamma()?;

@@ -18,7 +18,7 @@ struct Entry {
 
 /// No engine has the name asked for. The message lists those that exist.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("there is no engine named {name:?}; choose from: {}", known.join(", "))]
+#[error("there is no engine named {name:?}; choose one of: {}", known.join(", "))]
 pub struct UnknownEngine {
     name: String,
     known: Vec<String>,

@@ -3,11 +3,12 @@
 /// The most transactions in a [`Window`]. Ranks are 16 bits wide, and one value means "absent".
 pub const MAX_WINDOW: usize = u16::MAX as usize;
 
-/// The most rows in a [`Window`], and so the most replicas in a committee.
+/// The most rows in a [`Window`].
 pub const MAX_ROWS: usize = 1024;
 
 /// The keys that a transaction reads and writes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Access {
     /// The keys read.
     pub reads: Vec<u64>,

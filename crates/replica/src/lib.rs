@@ -1,10 +1,13 @@
 //! A whole FlashOrder replica without I/O: its stages, how they are connected, and how they start
 //! from a store. A driver supplies sockets, a disk and a clock, real or simulated.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! [`wiring`] is the map: follow a transaction from there.
 
 mod gate;
 mod inbound;
+mod log;
 mod plugins;
 mod recovery;
 mod replay;
@@ -13,8 +16,9 @@ mod stage;
 pub mod wiring;
 
 pub use inbound::{Rejected, link_changed, receive};
+pub use log::{find_in_log, read_log};
 pub use plugins::{Actors, DEFAULT_ENGINE, Plugins, SetupError, Tamper};
 pub use recovery::{Replica, StartError};
 pub use replay::{Replay, ReplayError};
-pub use serve::{find_in_log, read_log, serve};
+pub use serve::serve;
 pub use stage::{Stage, StageId};

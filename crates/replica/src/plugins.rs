@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use flashorder_execution::{Application, ApplicationError, Applications, Inspector};
+use flashorder_execution::{Application, ApplicationError, Applications};
 use flashorder_ordering::Engines;
 use flashorder_sequencing::{ActorError, CommitOrder, FairOrder, OrderingActor};
 use flashorder_types::{Rules, Signer};
@@ -66,6 +66,7 @@ pub struct Plugins {
     /// Applications.
     pub applications: Applications,
     /// Makes this replica Byzantine. Only a committee that is for testing allows it.
+    #[doc(hidden)]
     pub tamper: Option<Arc<Tamper>>,
 }
 
@@ -79,14 +80,27 @@ impl fmt::Debug for Plugins {
 /// The rules name something that this binary cannot provide.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says what its fields are")]
 pub enum SetupError {
+    /// No engine or actor has the name.
     #[error("there is no engine named {name:?}; choose one of: {}", known.join(", "))]
-    UnknownEngine { name: String, known: Vec<String> },
+    UnknownEngine {
+        /// The name.
+        name: String,
+        /// The names that exist.
+        known: Vec<String>,
+    },
+    /// The engine or actor refused the rules.
     #[error("the engine {name:?} cannot start: {cause}")]
-    Engine { name: String, cause: ActorError },
+    Engine {
+        /// Its name.
+        name: String,
+        /// Its reason.
+        cause: ActorError,
+    },
+    /// The replica was told to lie, and its committee is not for testing.
     #[error("only a test committee, whose file says `allow_byzantine = true`, may misbehave")]
     NotForTesting,
+    /// The application is unknown, or refused its options.
     #[error(transparent)]
     Application(#[from] ApplicationError),
 }
@@ -112,11 +126,6 @@ impl Plugins {
     /// Checks that the engine and application of `rules` exist and accept their options.
     pub fn check(&self, rules: &Rules) -> Result<(), SetupError> {
         self.start(rules).map(drop)
-    }
-
-    /// What the application of `rules` can tell from a payload alone.
-    pub fn inspector(&self, rules: &Rules) -> Result<Arc<dyn Inspector>, SetupError> {
-        Ok(self.start(rules)?.1.inspector())
     }
 
     /// The ordering actor and the application that `rules` name, in their first states.

@@ -1,6 +1,9 @@
 //! Building the stages from whatever the store holds. A first start is the case where it is empty.
 
+use std::sync::Arc;
+
 use flashorder_consensus::Consensus;
+use flashorder_execution::Inspector;
 use flashorder_keeper::{self as keeper, Delivered, Keeper, Snapshot, Standing, snapshot_heights};
 use flashorder_mempool::depot::Depot;
 use flashorder_mempool::primary::Primary;
@@ -43,6 +46,8 @@ pub struct Replica {
     pub stages: Vec<Box<dyn Stage>>,
     /// What to do, in order, before any input or timer.
     pub first_steps: Vec<Effects<Route>>,
+    /// What its application can tell from a payload alone.
+    pub inspector: Arc<dyn Inspector>,
 }
 
 type Built = (Box<dyn Stage>, Effects<Route>);
@@ -61,6 +66,7 @@ impl Replica {
         if let Some(height) = snapshot_heights(disk).next_back().transpose()? {
             restore(&mut replay, disk, height)?;
         }
+        let inspector = replay.executor.inspector();
         let (mut effects, start) = (Effects::default(), replay.frontier.height());
         let mut keeper =
             Keeper::recover(signer.clone(), tuning.clone(), disk, start, now, &mut effects)?;
@@ -90,7 +96,7 @@ impl Replica {
             let wrapped = StageId::ALL.into_iter().zip(stages);
             stages = wrapped.map(|(id, stage)| tamper(signer, id, stage)).collect();
         }
-        Ok(Self { stages, first_steps })
+        Ok(Self { stages, first_steps, inspector })
     }
 }
 
@@ -177,6 +183,7 @@ fn pipeline(
                 Worker::new(signer.clone(), tuning.clone(), observing, disk, &frontier)?;
             flashorder_observation::recall(disk, committee, me, now, |id| worker.recall(id))?;
             worker.resume(disk, now, effects)?;
+            sequencer.unlogged_by(me).for_each(|id| worker.adopt(id, now, effects));
             Ok(worker)
         })?,
         build(|_| Ok(Observer::new(signer.clone(), &log_end)))?,

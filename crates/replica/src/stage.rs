@@ -7,15 +7,22 @@ use crate::wiring::{Input, Route, Wired};
 
 /// The stages of a replica, in the order in which a transaction meets them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[allow(missing_docs, reason = "named after the machines")]
 pub enum StageId {
+    /// Admits transactions and batches their bodies.
     Worker,
+    /// Signs the log of first sightings.
     Observer,
+    /// Holds everyone's batches and segments.
     Depot,
+    /// Builds the DAG of certificates.
     Primary,
+    /// Commits blocks of certificates.
     Consensus,
+    /// Releases and orders windows.
     Sequencer,
+    /// Applies them, and answers clients.
     Executor,
+    /// Looks after checkpoints, snapshots and history.
     Keeper,
 }
 

@@ -93,9 +93,8 @@ macro_rules! stages {
     ($($stage:ident: $module:ident => $route:ident),* $(,)?) => {
         /// An input for one of the stages.
         #[derive(Debug)]
-        #[allow(missing_docs, reason = "named after the machines")]
         pub enum Input {
-            $($stage($module::Input)),*
+            $(#[doc = concat!("For the ", stringify!($module), ".")] $stage($module::Input)),*
         }
 
         impl Input {

@@ -25,7 +25,8 @@ pub trait OrderingActor: Send {
         None
     }
 
-    /// Whatever it keeps between calls. Equal states must give equal bytes.
+    /// Whatever it keeps between calls. Equal states must give equal bytes. It is stored, so give
+    /// it a version.
     fn save(&self) -> Vec<u8> {
         Vec::new()
     }

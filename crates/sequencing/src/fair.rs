@@ -109,7 +109,8 @@ impl OrderingActor for FairOrder {
             release(pending.logs(), &pending.ready(), &rules.params, rules.limits.max_window);
         released.windows.iter_mut().for_each(|slots| sort_by_id(pending, slots));
         let windows = released.windows.iter().zip(self.split_logs(pending, &released.windows));
-        let mut remarks = Remarks { held: released.held, ..Remarks::default() };
+        let mut remarks = Remarks::default();
+        remarks.held = released.held;
         let windows =
             windows.map(|(slots, rows)| self.order_window(pending, slots, rows, &mut remarks));
         let windows = windows.collect::<Result<_, _>>()?;

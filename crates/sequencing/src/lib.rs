@@ -1,5 +1,7 @@
 //! The ordering stage: from committed sub-DAGs to ordered windows.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! The [`Sequencer`] keeps the [`Pending`] evidence, which is each author's committed log and each
 //! committed body, less what has been released or has expired. At each commit it asks an
 //! [`OrderingActor`] what to release and in which order, and checks the answer. The built-in actors

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::pipeline::{Answers, Inquiry, Ordered, Remarks, SubDag, Watch};
-use flashorder_types::{Committee, Page, Timestamp, Transaction, Tuning, earliest};
+use flashorder_types::{
+    Committee, Page, ReplicaId, Timestamp, Transaction, Tuning, TxId, earliest,
+};
 
 use crate::pending::SavedPending;
 use crate::schedule::Schedule;
@@ -89,6 +91,11 @@ impl Sequencer {
         self.actor.observes()
     }
 
+    /// The committed bodies that wait to be ordered, and that `author`'s committed log lacks.
+    pub fn unlogged_by(&self, author: ReplicaId) -> impl Iterator<Item = TxId> {
+        self.pending.unlogged_by(author)
+    }
+
     /// Takes in the next block. After an error, which names the engine, it must not be used again.
     pub fn commit(&mut self, sub_dag: &SubDag) -> Result<Ordered, ActorError> {
         let SubDag { height, time, parts } = sub_dag;
@@ -97,7 +104,8 @@ impl Sequencer {
         self.pending.add(parts);
 
         let (mut windows, mut cut_cycle) = (Vec::new(), false);
-        let mut remarks = Remarks { held: self.held, ..Remarks::default() };
+        let mut remarks = Remarks::default();
+        remarks.held = self.held;
         if expired || !parts.is_empty() || self.actor.deadline().is_some_and(|due| due <= time) {
             (windows, Decision { cut_cycle, remarks, .. }) =
                 self.decide().map_err(|error| self.blame(error))?;

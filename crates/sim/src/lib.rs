@@ -1,5 +1,7 @@
 //! A whole FlashOrder cluster in virtual time, on one thread, from one seed.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! The replicas are the production state machines. The simulator stands in for their sockets, disks
 //! and clocks, injects the faults that the seed chooses, and checks the guarantees as it goes. Then
 //! it heals everything and requires progress. A seed replays exactly.

@@ -1,5 +1,7 @@
 //! Durable state of a FlashOrder replica: an ordered map of opaque bytes, on fjall.
 //!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//!
 //! # Rules
 //!
 //! - A commit is atomic, and readers see whole commits only. Once it returns it survives the death

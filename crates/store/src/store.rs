@@ -112,8 +112,7 @@ impl Store {
         })
     }
 
-    /// The space that the store's files take on disk. This lists them, so it is for metrics rather
-    /// than for every commit.
+    /// The space that the store's files take on disk. This lists them, so it is slow.
     pub fn disk_bytes(&self) -> u64 {
         allocated(self.dir())
     }

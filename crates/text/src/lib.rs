@@ -1,4 +1,6 @@
-//! Reads the files that people type and save.
+//! Reads the files that people type and save, and keeps their text harmless when it is shown.
+//!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 //!
 //! Every such file becomes a [`Text`] first, so that size limits, encodings and line endings are
 //! handled once, and every [`TextError`] names the file and, where there is one, the line.
@@ -22,11 +24,13 @@
 
 mod decode;
 mod error;
+mod inert;
 mod rows;
 mod settings;
 mod text;
 
 pub use error::TextError;
+pub use inert::{csv_field, printable};
 pub use rows::{MAX_ROWS_BYTES, Rows};
 pub use settings::MAX_TOML_BYTES;
 pub use text::Text;

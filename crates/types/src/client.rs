@@ -83,22 +83,27 @@ pub enum Verdict {
 /// Why a replica did not take a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says what the variant means")]
 pub enum Refusal {
+    /// The replica has no room now. The same transaction may be sent again.
     #[error("the replica is busy; try again shortly")]
     Busy,
+    /// The payload is over the limit.
     #[error("the payload is larger than the committee's max_payload_bytes")]
     TooLarge,
+    /// It has expired by the replica's clock.
     #[error("expires_at is in the past")]
     Expired,
+    /// It would live too long.
     #[error("expires_at is further ahead than the committee's max_lifetime")]
     TooFarAhead,
+    /// The application's inspector did not admit it.
     #[error("the application does not take this payload")]
     Invalid,
 }
 
 /// How far a replica has executed. Honest replicas with equal `entries` have equal digests.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Executed {
     /// The last block executed.
     pub height: Height,

@@ -10,7 +10,8 @@ use bincode::config::{self, Configuration};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-/// The first byte of every encoded value.
+/// The first byte of every encoded value, on the wire and in stores and bundles alike. Messages
+/// grow by new variants at the end. If it is ever raised, [`decode`] must still take 1.
 pub const VERSION: u8 = 1;
 
 const CONFIG: Configuration = config::standard();
@@ -29,8 +30,18 @@ pub enum DecodeError {
 
 /// Encodes `value`.
 pub fn encode(value: &impl Serialize) -> Bytes {
+    encode_after(VERSION, value)
+}
+
+/// What is hashed for `value`. It does not follow [`VERSION`]: signatures, the committee's digest
+/// and the log's must outlive a change of format.
+pub(crate) fn hashed(value: &impl Serialize) -> Bytes {
+    encode_after(1, value)
+}
+
+fn encode_after(version: u8, value: &impl Serialize) -> Bytes {
     let mut bytes = Vec::with_capacity(256);
-    bytes.push(VERSION);
+    bytes.push(version);
     bincode::serde::encode_into_std_write(value, &mut bytes, CONFIG)
         .expect("plain data always encodes into memory");
     bytes.into()
@@ -86,7 +97,7 @@ pub mod blob {
 
 /// For `#[serde(deserialize_with = "codec::at_most::<_, _, LIMIT>")]`: a list that is refused by
 /// its length, before a small frame can swell into many large elements.
-pub fn at_most<'de, D, T, const LIMIT: usize>(deserializer: D) -> Result<Vec<T>, D::Error>
+pub(crate) fn at_most<'de, D, T, const LIMIT: usize>(deserializer: D) -> Result<Vec<T>, D::Error>
 where
     D: Deserializer<'de>,
     T: Deserialize<'de>,

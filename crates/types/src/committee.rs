@@ -93,6 +93,20 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// How far ahead of our clock an honest replica's ids may expire, if they reached it by way of
+    /// this many clocks. An id's expiry is rounded up to a second.
+    #[doc(hidden)]
+    pub fn reach(&self, clocks: u32) -> Duration {
+        self.max_lifetime + clocks * self.max_clock_skew + Duration::from_secs(1)
+    }
+
+    /// How long after it was logged an id may still have to be remembered. A replica keeps its own
+    /// segments at least this long, so that it never logs an id twice.
+    #[doc(hidden)]
+    pub fn memory(&self) -> Duration {
+        self.reach(2) + GRACE
+    }
+
     /// Checks that each limit is in its range.
     pub fn check(&self) -> Result<(), CommitteeError> {
         let within = |name, value: u128, min, max, unit| {
@@ -143,20 +157,42 @@ impl Rules {
 /// Why a committee cannot run.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says what its fields are")]
 pub enum CommitteeError {
+    /// This number of replicas is out of range.
     #[error("a committee has 1 to {MAX_REPLICAS} replicas, not {0}")]
     Size(usize),
+    /// The members do not number n.
     #[error("the parameters are for {expected} replicas, but {found} are listed")]
-    Mismatch { expected: usize, found: usize },
+    Mismatch {
+        /// n.
+        expected: usize,
+        /// The number of members.
+        found: usize,
+    },
+    /// These two replicas have one key.
     #[error("replicas {0} and {1} have the same key; give each its own with `flashorder keygen`")]
     SharedKey(usize, usize),
+    /// This replica's key is of low order.
     #[error("replica {0} has a weak key that anyone could sign for; run `flashorder keygen`")]
     WeakKey(usize),
+    /// One of the [`Limits`] is out of range.
     #[error("{name} must be from {min}{unit} to {max}{unit}, not {value}{unit}")]
-    Limit { name: &'static str, value: u128, min: u128, max: u128, unit: &'static str },
+    Limit {
+        /// Its name.
+        name: &'static str,
+        /// Its value.
+        value: u128,
+        /// The least allowed.
+        min: u128,
+        /// The most allowed.
+        max: u128,
+        /// The unit of those three, if any.
+        unit: &'static str,
+    },
+    /// [`Rules::fixed_leader`] is not allowed.
     #[error("fixed_leader must be one of the replicas, and needs allow_byzantine = true")]
     FixedLeader,
+    /// n, f, γ, δ or λ is outside the range where the guarantees hold.
     #[error(transparent)]
     Infeasible(#[from] Infeasible),
 }
@@ -196,19 +232,30 @@ impl Committee {
 
         // Addresses are left out, so that an operator can move a replica.
         let keys: Vec<_> = members.iter().map(|member| member.key.to_bytes()).collect();
+        // In full, so that a new limit cannot be left out.
+        let Limits {
+            max_payload_bytes,
+            max_lifetime,
+            max_clock_skew,
+            max_window,
+            max_unready,
+            checkpoint_interval,
+            snapshot_interval,
+        } = limits;
         let digest = Hasher::new("committee")
             .value(&keys)
             .value(&(params.faults, params.tau(), params.gamma, &params.delta, params.lambda))
             .value(&(engine, application))
-            .value(&(limits.max_payload_bytes, limits.max_window, limits.max_unready))
-            .value(&(limits.max_lifetime, limits.max_clock_skew))
-            .value(&(limits.checkpoint_interval, limits.snapshot_interval, testing, fixed_leader))
+            .value(&(max_payload_bytes, max_window, max_unready))
+            .value(&(max_lifetime, max_clock_skew))
+            .value(&(checkpoint_interval, snapshot_interval, testing, fixed_leader))
             .finish();
         Ok(Self { members, rules, digest, scheme: Arc::new(Ed25519::default()) })
     }
 
     /// The same committee under another signature scheme, for simulation.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_scheme(self, scheme: Arc<dyn Scheme>) -> Self {
         Self { scheme, ..self }
     }
@@ -260,6 +307,7 @@ impl Committee {
 
     /// Whether `signer` is a member and signed `digest` as a message of the given kind.
     #[must_use]
+    #[doc(hidden)]
     pub fn verify(
         &self,
         signer: ReplicaId,

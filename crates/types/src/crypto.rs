@@ -10,20 +10,20 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Committee, Digest, ReplicaId};
 
-/// What a signature says about the digest that it covers.
+/// What a signature says about the digest that it covers. The numbers are signed, and so fixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Kind {
     /// "This is the next piece of my observation log."
-    Segment,
+    Segment = 0,
     /// "I have stored all that this header names." The author's own is its signature on the header.
-    Header,
+    Header = 1,
     /// "I vote for this block." The leader's own is its signature on the proposal.
-    Block,
+    Block = 2,
     /// "I will not vote in this view, and this is the newest certificate I hold."
-    Timeout,
+    Timeout = 3,
     /// "This is my log and state at this height."
-    Checkpoint,
+    Checkpoint = 4,
 }
 
 /// An ed25519 signature, as its two halves.

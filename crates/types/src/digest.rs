@@ -50,7 +50,7 @@ impl Hasher {
 
     /// Adds a value's encoding.
     pub fn value(&mut self, value: &impl Serialize) -> &mut Self {
-        self.bytes(&codec::encode(value))
+        self.bytes(&codec::hashed(value))
     }
 
     /// The digest of everything added.

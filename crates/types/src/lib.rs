@@ -1,5 +1,7 @@
 //! The vocabulary that every stage of a FlashOrder replica shares: identifiers, keys, the
 //! committee, the messages and their encoding, and the shape of an I/O-free state machine.
+//!
+//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 
 pub mod client;
 pub mod codec;
@@ -7,6 +9,7 @@ pub mod machine;
 pub mod messages;
 pub mod pipeline;
 pub mod storage;
+pub mod supported;
 
 mod committee;
 mod crypto;

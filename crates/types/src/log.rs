@@ -19,6 +19,7 @@ pub enum Outcome {
 
 impl Outcome {
     /// Its number, and whether it is a failure.
+    #[doc(hidden)]
     pub fn split(self) -> (i64, bool) {
         match self {
             Self::Applied(result) => (result, false),
@@ -27,6 +28,7 @@ impl Outcome {
     }
 
     /// The reverse of [`split`](Self::split).
+    #[doc(hidden)]
     pub fn join(number: i64, failed: bool) -> Self {
         if failed { Self::Failed(number as u16) } else { Self::Applied(number) }
     }

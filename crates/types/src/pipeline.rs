@@ -43,6 +43,7 @@ pub struct Ordered {
 
 /// What an operator may like to know about how one block was ordered.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Remarks {
     /// Ready transactions that the release rule still holds.
     pub held: usize,

@@ -20,6 +20,7 @@ pub struct TxId(pub [u8; 32]);
 
 impl TxId {
     /// The Unix second by which the transaction has expired.
+    #[doc(hidden)]
     pub fn expiry_second(&self) -> u32 {
         let [.., a, b, c, d] = self.0;
         u32::from_be_bytes([a, b, c, d])
@@ -31,12 +32,14 @@ impl TxId {
     }
 
     /// The first eight bytes as a number that sorts as ids do.
+    #[doc(hidden)]
     pub fn prefix(&self) -> u64 {
         let [a, b, c, d, e, f, g, h, ..] = self.0;
         u64::from_be_bytes([a, b, c, d, e, f, g, h])
     }
 
     /// The replica that batches this transaction's body, in a committee of `replicas`.
+    #[doc(hidden)]
     pub fn home(&self, replicas: usize) -> ReplicaId {
         ReplicaId((((self.prefix() & 0xffff_ffff) * replicas as u64) >> 32) as u16)
     }

@@ -7,14 +7,14 @@
 use std::error::Error;
 use std::time::Duration;
 
-use flashorder_client::{Client, Fate, Follower, expires_in};
-use flashorder_types::Transaction;
+use flashorder_client::types::Transaction;
+use flashorder_client::{Client, Fate, Follower, expires_in, load_committee};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let mut args = std::env::args().skip(1);
     let (file, payload) = args.next().zip(args.next()).ok_or("usage: client COMMITTEE PAYLOAD")?;
-    let committee = flashorder_config::load_committee(file.as_ref())?;
+    let committee = load_committee(file.as_ref())?;
 
     let client = Client::connect(&committee).await?;
     let transaction = Transaction::new(payload, expires_in(Duration::from_secs(10)));

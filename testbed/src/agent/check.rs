@@ -16,7 +16,7 @@ use crate::figures::Fairness;
 const AGREEMENT_TIME: Duration = Duration::from_secs(20);
 const AGREEMENT_TIME_IN_A_HURRY: Duration = Duration::from_secs(2);
 const STATUS_TIME: Duration = Duration::from_secs(5);
-const AUDIT_TIME: Duration = Duration::from_secs(3_600);
+pub(crate) const AUDIT_TIME: Duration = Duration::from_secs(3_600);
 
 pub(super) async fn judge(
     cluster: &mut Cluster,

@@ -58,6 +58,12 @@ async fn follow(
         let (at_s, action) = (start.elapsed().as_secs_f64(), fault.action.name());
         match apply(cluster, fault, replicas) {
             Ok(()) if reports => {
+                let killed = replicas.iter().filter(|_| fault.action == Action::Kill);
+                played.crashes.extend(killed.map(|&replica| Crash {
+                    replica,
+                    at_s,
+                    leader: false,
+                }));
                 played.injected.push(Injected { at_s, action, replicas: replicas.clone() })
             }
             Ok(()) => {}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flashorder_client::expires_in;
+use flashorder_client::{expires_in, load};
 use flashorder_execution::smallbank::Workload;
 use flashorder_types::Committee;
 
@@ -21,7 +21,7 @@ impl Forgery {
         let bank = (application.name == "smallbank")
             .then(|| Workload::for_application(application, first));
         let bank = bank.transpose().map_err(|error| Error::Usage(error.to_string()))?;
-        let lifetime = Duration::from_secs(10).min(committee.limits().max_lifetime / 2);
+        let lifetime = load::default_lifetime(committee.limits());
         Ok(Self { bank: bank.map(|bank| bank.with_nonces_from(first)), nonce: first, lifetime })
     }
 

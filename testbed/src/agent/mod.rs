@@ -19,6 +19,7 @@ use flashorder_config::{Layout, Ports, keygen, load_committee, public_key_text};
 use flashorder_replica::Plugins;
 use flashorder_types::ReplicaId;
 
+pub(crate) use self::check::AUDIT_TIME;
 pub(crate) use self::protocol::{Checked, Played, Reply, Request, Seat, Stopped};
 pub(crate) use self::watcher::Watcher;
 pub(crate) use crate::directory::Home;
@@ -99,7 +100,7 @@ impl Agent {
         let directory = self.prepared.insert(Directory::new(&self.home)?);
         self.seats.clear();
         for (&replica, ports) in replicas.iter().zip(ports) {
-            let home = directory.path().join(format!("node-{replica}"));
+            let home = Layout::home(directory.path(), replica.index());
             fs::create_dir(&home).map_err(Error::io("create", &home))?;
             let public_key = public_key_text(&keygen(&home.join("key"))?);
             self.seats.push(Seat { replica, public_key, ports });
@@ -133,22 +134,24 @@ impl Agent {
         self.prepared.take().inspect(Directory::discard);
         let Some(mut cluster) = self.cluster.take() else { return Stopped::default() };
         let stubborn = cluster.stop().await.into_iter();
-        let mut warnings: Vec<_> = stubborn
+        let warnings = stubborn
             .map(|replica| {
                 format!("replica {replica} did not stop on SIGTERM in time, and was killed")
             })
             .collect();
-        if !self.seats.is_empty() && is_in_memory(cluster.directory()) {
-            let warning =
-                "the stores were in memory, where fsync is free; use a directory on a disk";
-            warnings.push(warning.into());
-        }
+        let in_memory = !self.seats.is_empty() && is_in_memory(cluster.directory());
         let log = |seat: &Seat| {
             let text = process::tail(&cluster.log_path(seat.replica), 0, LOG_BYTES);
             Some((seat.replica, text.ok()?))
         };
         let logs = self.seats.iter().filter_map(log).collect();
-        Stopped { deaths: cluster.deaths(), peak_rss: cluster.peak_rss(), logs, warnings }
+        Stopped {
+            deaths: cluster.deaths(),
+            peak_rss: cluster.peak_rss(),
+            in_memory,
+            logs,
+            warnings,
+        }
     }
 }
 

@@ -92,6 +92,8 @@ pub(crate) struct Stopped {
     pub(crate) deaths: Vec<Death>,
     /// In bytes.
     pub(crate) peak_rss: u64,
+    /// Whether the stores were on a file system in memory.
+    pub(crate) in_memory: bool,
     /// The last 64 KiB of each replica's log.
     pub(crate) logs: Vec<(ReplicaId, String)>,
     pub(crate) warnings: Vec<String>,

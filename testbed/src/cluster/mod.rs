@@ -16,8 +16,6 @@ use crate::{Death, Error, Liar, Options, Signal, ports};
 
 const POLL: Duration = Duration::from_millis(25);
 const STOP_TIME: Duration = Duration::from_secs(5);
-/// How often to begin again when something else has taken a port that was free.
-pub(crate) const LAUNCH_ATTEMPTS: usize = 5;
 
 /// Replica processes on this machine. Dropping it kills them, and removes their files unless
 /// [`Options::out`] was given.
@@ -123,7 +121,7 @@ impl Cluster {
                 cluster.start(replica)?;
             }
             match cluster.wait_ready().await {
-                Err(error) if attempt < LAUNCH_ATTEMPTS && error.is_port_taken() => {
+                Err(error) if ports::may_retry(&error, attempt) => {
                     cluster.discard();
                     attempt += 1;
                 }

@@ -19,14 +19,15 @@ use tokio::time::sleep;
 use super::probe;
 use super::record::PREFIX;
 use super::wire::{Answer, MAX_BYTES, Order, Probed, now_ms};
-use crate::agent::{Agent, Home, Watcher};
+use crate::agent::{AUDIT_TIME, Agent, Home, Watcher};
 use crate::{Error, Hardware};
 
 /// Relative to the run's directory, since a socket's whole path may have only about 100 bytes.
 const SOCKET: &str = "agent.sock";
 const LOG: &str = "agent.log";
-/// An agent that is asked nothing for this long has lost its testbed.
-const IDLE: Duration = Duration::from_secs(15 * 60);
+/// An agent that is asked nothing for this long has lost its testbed. It is asked nothing while
+/// another host replays the evidence.
+const IDLE: Duration = AUDIT_TIME.saturating_add(Duration::from_secs(15 * 60));
 /// How long an order may take to arrive, and the agent to end once it is told to.
 const GRACE: Duration = Duration::from_secs(10);
 

@@ -38,6 +38,10 @@ pub(crate) struct Remote {
 /// Ends the processes and removes the files that an interrupted run into `out` left on the hosts
 /// of `inventory`. Other runs are not touched, and if nothing was left it does nothing.
 pub async fn clean(inventory: &Path, out: &Path) -> Result<(), Error> {
+    if !out.is_dir() {
+        let out = out.display();
+        return Err(Error::Usage(format!("no run wrote to {out}; give the same --out as the run")));
+    }
     let record = Record::open(out)?;
     clean_recorded(inventory, &record).await?;
     record.remove()

@@ -1,8 +1,9 @@
 //! One row of CSV for each planned run.
 
+use flashorder_text::csv_field;
+
 use super::columns::{self, latency, stage_us};
 use super::groups::{Run, Sweep};
-use super::words::printable;
 use crate::figures::HostLoad;
 use crate::{Report, Results};
 
@@ -47,13 +48,6 @@ fn busiest(report: &Report, share: fn(&HostLoad) -> Option<f64>) -> Option<f64> 
     report.hosts.iter().filter_map(share).reduce(f64::max)
 }
 
-/// Text that no spreadsheet runs as a formula, and that `cat` can print.
-fn inert(text: &str) -> String {
-    let text = printable(&text.replace('\n', " | "));
-    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']);
-    if is_formula { format!("'{text}") } else { text }
-}
-
 /// The contents of `results.csv`. A figure that does not exist is an empty field.
 pub(crate) fn csv(results: &Results) -> String {
     let (manifest, stages) = (&results.manifest, Sweep::new(results).stages());
@@ -84,7 +78,7 @@ pub(crate) fn csv(results: &Results) -> String {
 
     let mut writer = csv::Writer::from_writer(Vec::new());
     for row in rows {
-        let fields = row.iter().map(|field| inert(field));
+        let fields = row.iter().map(|field| csv_field(field));
         writer.write_record(fields).expect("rows of one length are written to memory");
     }
     let bytes = writer.into_inner().expect("memory needs no flush");

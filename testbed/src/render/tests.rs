@@ -25,6 +25,7 @@ fn report(tps: f64) -> Value {
     for list in ["crashes", "hosts", "byzantine", "equivocators", "deaths", "warnings"] {
         report[list] = json!([]);
     }
+    report["version"] = json!(1);
     report["injected"] = json!([{ "at_s": 0.5, "action": "kill", "replicas": [4] }]);
     report["round_trips"] = json!([trip("east", "west", 101.0), trip("west", "east", 105.0)]);
     report["attacks"] = json!({ "cycles": 0, "races": 12, "races_decided": 10, "races_won": 1 });

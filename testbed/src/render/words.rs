@@ -1,5 +1,7 @@
 //! Numbers and users' texts, as they are shown.
 
+pub(super) use flashorder_text::printable;
+
 /// Stands for a figure that does not exist.
 pub(super) const ABSENT: &str = "-";
 
@@ -21,12 +23,6 @@ pub(super) fn number(value: f64, decimals: usize) -> String {
 /// Such as `1 run` or `3 runs`.
 pub(super) fn count(how_many: usize, noun: &str) -> String {
     format!("{} {noun}{}", number(how_many as f64, 0), if how_many == 1 { "" } else { "s" })
-}
-
-/// One line, with nothing that a terminal would obey or that would reorder the text after it.
-pub(super) fn printable(text: &str) -> String {
-    let reorders = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.replace(|c: char| c.is_control() || reorders(c), "\u{fffd}")
 }
 
 /// Printable, and short enough for a chart, where text cannot wrap.

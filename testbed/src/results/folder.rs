@@ -140,7 +140,7 @@ fn read<T: DeserializeOwned>(path: &Path) -> Result<T, Error> {
     serde_json::from_value(value).map_err(|cause| refuse(&cause))
 }
 
-fn write_json(path: &Path, value: &impl Serialize) -> Result<(), Error> {
+pub(crate) fn write_json(path: &Path, value: &impl Serialize) -> Result<(), Error> {
     let mut json = serde_json::to_vec_pretty(value)
         .map_err(io::Error::from)
         .map_err(Error::io("write", path))?;

@@ -5,7 +5,7 @@ mod manifest;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::folder::Folder;
+pub(crate) use self::folder::{Folder, write_json};
 pub(crate) use self::manifest::VERSION;
 pub use self::manifest::{Manifest, Planned};
 use crate::Report;

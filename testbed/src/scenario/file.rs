@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use flashorder_client::Rate;
+use flashorder_config::default_faults;
 use flashorder_faults::Behaviour;
 use flashorder_ordering::{Delta, Fraction, Params};
 use flashorder_replica::{DEFAULT_ENGINE, Plugins};
@@ -176,8 +177,7 @@ impl File {
             return Err(Problem::at("committee.nodes")(CommitteeError::Size(nodes)));
         }
         let gamma = given.gamma.unwrap_or(Params::new(1, 0).gamma);
-        // A committee that tolerates no fault must be asked for, not fallen into.
-        let faults = given.faults.unwrap_or_else(|| Params::max_faults(nodes, gamma).max(1));
+        let faults = given.faults.unwrap_or_else(|| default_faults(nodes, gamma));
         let mut params = Params::new(nodes, faults);
         params.gamma = gamma;
         params.delta = given.delta.unwrap_or(params.delta);

@@ -12,30 +12,49 @@ const MAX_DEPTH: usize = 8;
 pub struct Setting {
     pub(super) key: String,
     value: Value,
-    appends: bool,
+    way: Way,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Way {
+    Replace,
+    Append,
+    Merge,
 }
 
 impl Setting {
     /// Sets the dotted `key` to `value`, which must be something that TOML can hold.
     pub fn new(key: &str, value: impl serde::Serialize) -> Result<Self, String> {
         let value = Value::try_from(value).map_err(|error| format!("{key}: {error}"))?;
-        Ok(Self { key: key.into(), value, appends: false })
+        Ok(Self { key: key.into(), value, way: Way::Replace })
     }
 
     /// Adds `value` to the list at `key` instead.
     #[must_use]
     pub fn appending(self) -> Self {
-        Self { appends: true, ..self }
+        Self { way: Way::Append, ..self }
+    }
+
+    /// Adds the keys of `value` to the table at `key` instead.
+    #[must_use]
+    pub fn merging(self) -> Self {
+        Self { way: Way::Merge, ..self }
     }
 
     pub(super) fn apply(&self, table: &mut Table) -> Result<(), String> {
         if let Some(sweeps) = table.get_mut("sweep").and_then(Value::as_array_mut) {
             sweeps.retain(|sweep| sweep.get("key").and_then(Value::as_str) != Some(&self.key));
         }
-        match table.get_mut(&self.key).and_then(Value::as_array_mut) {
-            Some(list) if self.appends => list.push(self.value.clone()),
-            None if self.appends => set(table, &self.key, vec![self.value.clone()].into())?,
-            _ => set(table, &self.key, self.value.clone())?,
+        let value = self.value.clone();
+        match (self.way, table.get_mut(&self.key).and_then(Value::as_array_mut)) {
+            (Way::Replace, _) => set(table, &self.key, value)?,
+            (Way::Append, Some(list)) => list.push(value),
+            (Way::Append, None) => set(table, &self.key, vec![value].into())?,
+            (Way::Merge, _) => {
+                let mut changes = Table::new();
+                set(&mut changes, &self.key, value)?;
+                merge(table, changes);
+            }
         }
         Ok(())
     }
@@ -48,7 +67,7 @@ impl FromStr for Setting {
         let (key, value) =
             text.split_once('=').ok_or("write KEY=VALUE, such as workload.rate=5000")?;
         let value = value.trim().parse().unwrap_or_else(|_| Value::from(value.trim()));
-        Ok(Self { key: key.trim().into(), value, appends: false })
+        Ok(Self { key: key.trim().into(), value, way: Way::Replace })
     }
 }
 
@@ -80,4 +99,13 @@ pub(super) fn merge(table: &mut Table, changes: Table) {
             (_, change) => drop(table.insert(key, change)),
         }
     }
+}
+
+#[test]
+fn a_merged_table_keeps_the_keys_that_it_does_not_name() {
+    let table = |text: &str| text.parse::<Table>().unwrap();
+    let mut scenario = table("committee.options = { accounts = 7, signed = false }");
+    let setting = Setting::new("committee.options", table("signed = true")).unwrap();
+    setting.merging().apply(&mut scenario).unwrap();
+    assert_eq!(scenario, table("committee.options = { accounts = 7, signed = true }"));
 }

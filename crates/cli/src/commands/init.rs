@@ -6,7 +6,7 @@ use flashorder_config::{Plan, Ports};
 
 use crate::flags::NewCommittee;
 use crate::output::{Failure, Outcome, Output};
-use crate::{Plugins, summary};
+use crate::{Plugins, shell, summary};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -37,18 +37,14 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
     let plan = Plan::new(rules, ports);
     let layout = flashorder_config::init(&args.dir, &plan)?;
 
-    // An outside binary has engines that `flashorder` lacks, so name the one that is running.
-    let program = std::env::args_os().next().unwrap_or_else(|| "flashorder".into());
-    let command = |words: &str, file: &PathBuf| {
-        let [program, file] =
-            [&*program, file.as_os_str()].map(|word| quoted(&word.to_string_lossy()));
-        format!("  {program} {words} {file}\n")
+    let command = |name: &str, flag: &str, file: &PathBuf| {
+        format!("  {}\n", shell::command([name, flag, &file.to_string_lossy()]))
     };
     let mut text = format!("Created a committee: {}\n\n", summary::committee(&plan.rules));
     text += "Start each replica:\n";
-    text.extend(layout.nodes.iter().map(|node| command("node --config", &node.config)));
+    text.extend(layout.nodes.iter().map(|node| command("node", "--config", &node.config)));
     text += "\nThen send it load:\n";
-    text += &command("load --committee", &layout.committee);
+    text += &command("load", "--committee", &layout.committee);
     Output::new(text, &layout)
 }
 
@@ -68,9 +64,4 @@ fn assemble(args: Args, plugins: &Plugins) -> Outcome {
     }
     text += "\nEach keeps that layout, and puts their key beside the node file, named key.\n";
     Output::new(text, &layout)
-}
-
-/// `word` as a shell must be given it.
-fn quoted(word: &str) -> String {
-    shlex::try_quote(word).map_or_else(|_| format!("{word:?}"), String::from)
 }

@@ -1,11 +1,11 @@
 //! Output that is written while a command runs, a record to a line.
 
-use std::io::{self, Write};
+use std::io;
 
 use flashorder_types::Outcome;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use crate::output::Failure;
+use crate::output::{Failure, print};
 
 /// The most records that `--json` gathers into its one object.
 pub(super) const MAX_GATHERED: u64 = 100_000;
@@ -46,8 +46,7 @@ impl Lines {
 
     /// Gives whether anyone still reads.
     pub(super) fn flush(&mut self) -> Result<bool, Failure> {
-        let (lines, mut stdout) = (std::mem::take(&mut self.buffer), io::stdout().lock());
-        match stdout.write_all(lines.as_bytes()).and_then(|()| stdout.flush()) {
+        match print(&std::mem::take(&mut self.buffer)) {
             Ok(()) => Ok(true),
             Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(false),
             Err(cause) => Err(Failure::failed(format!("cannot write to standard output: {cause}"))),
@@ -60,13 +59,5 @@ pub(super) fn outcome_text(outcome: Outcome) -> String {
         Outcome::Applied(result) => format!("applied:{result}"),
         Outcome::Failed(code) => format!("failed:{code}"),
         _ => "other".into(),
-    }
-}
-
-pub(super) fn outcome_json(outcome: Outcome) -> Value {
-    match outcome {
-        Outcome::Applied(result) => json!({ "applied": result }),
-        Outcome::Failed(code) => json!({ "failed": code }),
-        _ => Value::Null,
     }
 }

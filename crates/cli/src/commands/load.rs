@@ -36,18 +36,10 @@ pub(crate) struct Args {
 
 impl Args {
     fn payloads(&self, rules: &Rules) -> Result<Payloads, Failure> {
-        let most = rules.limits.max_payload_bytes;
-        let problem = match self.size {
-            None => return Ok(Payloads::for_application(&rules.application, self.traffic.seed)?),
-            Some(_) if rules.application.name == "smallbank" => {
-                "smallbank's operations have their own sizes; leave the flag out".into()
-            }
-            Some(size) if size > most => {
-                format!("this committee takes at most {most} bytes, not {size}")
-            }
-            Some(size) => return Ok(Payloads::fixed(size)?),
+        let Some(size) = self.size else {
+            return Ok(Payloads::for_application(&rules.application, self.traffic.seed)?);
         };
-        Err(Failure::usage(format!("--size: {problem}")))
+        Payloads::fixed_for(rules, size).map_err(|cause| Failure::usage(format!("--size: {cause}")))
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) enum Command {
     Order(order::Args),
     /// Compare engines in seeded fairness and attack experiments
     Simulate(simulate::Args),
-    /// Create a committee, keys and node files for a cluster on this machine
+    /// Create a committee, keys and node files for this machine or separate operators
     Init(init::Args),
     /// Create one operator's key, and print its public half
     Keygen(keygen::Args),

@@ -87,6 +87,6 @@ pub(crate) fn run(args: Args, mut plugins: Plugins) -> Outcome {
             Some(()) = async { input?.await; Some(()) } => {}
         }
     };
-    runtime.block_on(flashorder_node::run_with(config, plugins, partition, shutdown))?;
+    runtime.block_on(flashorder_node::run(config, plugins, partition, shutdown))?;
     Output::new(String::new(), &json!({ "ok": true }))
 }

@@ -2,16 +2,14 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
 
 use flashorder_lab::{Error, Experiment, MAX_TRIALS, Options};
 use flashorder_ordering::{Engine, Engines};
-use indicatif::{ProgressBar, ProgressStyle};
 
 use super::simulate_cluster;
 use crate::Plugins;
 use crate::output::{Failure, Outcome, Output, note};
+use crate::progress::with_progress;
 
 /// The built-in engines that read δ.
 const CLUSTERING_ENGINES: [&str; 2] = ["flashorder", "flashorder-strict"];
@@ -43,24 +41,8 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Study {
-    /// Table 2 of the FlashOrder paper, with the published figures (the default)
-    Table2,
-    /// Fairness and time as γ goes from 0.6 to 1
-    Gamma,
-    /// Flipped pairs by vote margin, at n = 101 and f = 15
-    Reorder,
-    /// Attack: Condorcet cycles of length 3, 10 and 20
-    Cycles,
-    /// Attack: one cycle, in a different rotation for each replica
-    Rotations,
-    /// Attack: liars rank their transaction first and a victim last
-    FrontRun,
-    /// Attack: pick an id that wins ties
-    Grind,
-    /// Attack: withhold a victim at a window boundary
-    Boundary,
-    /// δ = auto against fixed values of δ
-    Delta,
+    #[command(flatten)]
+    Lab(Experiment),
     /// Whole replicas in virtual time, with crashes, partitions and liars
     Cluster(simulate_cluster::Args),
 }
@@ -76,15 +58,8 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
         Some(Study::Cluster(cluster)) => {
             return simulate_cluster::run(cluster, args.seed, &args.engines, plugins);
         }
-        None | Some(Study::Table2) => Experiment::Table2,
-        Some(Study::Gamma) => Experiment::Gamma,
-        Some(Study::Reorder) => Experiment::Reorder,
-        Some(Study::Cycles) => Experiment::Cycles,
-        Some(Study::Rotations) => Experiment::Rotations,
-        Some(Study::FrontRun) => Experiment::FrontRun,
-        Some(Study::Grind) => Experiment::Grind,
-        Some(Study::Boundary) => Experiment::Boundary,
-        Some(Study::Delta) => Experiment::Delta,
+        Some(Study::Lab(experiment)) => *experiment,
+        None => Experiment::Table2,
     };
     let mut options = Options::new(select(&args.engines, experiment, &plugins.engines)?);
     (options.trials, options.seed) = (args.trials, args.seed);
@@ -125,27 +100,4 @@ fn select(
         }
     }
     Ok(engines)
-}
-
-/// Shows a bar on a terminal, and otherwise a line a second.
-pub(super) fn with_progress<T>(
-    name: &str,
-    unit: &'static str,
-    work: impl FnOnce(&(dyn Fn(u64, u64) + Sync)) -> T,
-) -> T {
-    let style = ProgressStyle::with_template("{bar:24.cyan/blue} {pos}/{len} {msg}, {eta} left");
-    let bar = ProgressBar::no_length()
-        .with_message(unit)
-        .with_style(style.expect("the template is valid").progress_chars("━╸─"));
-    let (start, last_second) = (Instant::now(), AtomicU64::new(0));
-    let result = work(&|done, total| {
-        bar.set_length(total);
-        bar.inc(1);
-        let second = start.elapsed().as_secs();
-        if bar.is_hidden() && last_second.fetch_max(second, Ordering::Relaxed) < second {
-            note(format_args!("{name}: {done}/{total} {unit}"));
-        }
-    });
-    bar.finish_and_clear();
-    result
 }

@@ -1,14 +1,13 @@
 //! `flashorder simulate cluster`.
 
-use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use flashorder_sim::{Counts, MAX_SEEDS, OptionError, Options, Run, Simulator, Summary};
 use serde_json::json;
 
-use super::simulate::with_progress;
 use crate::Plugins;
 use crate::output::{Failure, Outcome, Output};
+use crate::progress::with_progress;
 
 /// The most failing seeds that the text lists.
 const MAX_LISTED: usize = 10;
@@ -59,15 +58,15 @@ pub(crate) fn run(args: &Args, seed: u64, engines: &[String], plugins: &Plugins)
 }
 
 fn replay(seed: u64, options: &Options) -> String {
-    let mut command = format!("flashorder simulate cluster --seed {seed}");
+    let mut words = vec!["simulate".into(), "cluster".into(), "--seed".into(), seed.to_string()];
     if let Some(nodes) = options.nodes {
-        let _ = write!(command, " --nodes {nodes}");
+        words.extend(["--nodes".into(), nodes.to_string()]);
     }
     if !options.engines.is_empty() {
-        let engines = options.engines.join(",");
-        let _ = write!(command, " --engines {}", shlex::try_quote(&engines).unwrap_or_default());
+        words.extend(["--engines".into(), options.engines.join(",")]);
     }
-    command + if options.calm { " --calm" } else { "" }
+    words.extend(options.calm.then(|| "--calm".into()));
+    crate::shell::command(words)
 }
 
 fn verdict(run: &Run) -> String {

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use flashorder_client::Follower;
+use flashorder_node::entry_json;
 use flashorder_types::Entry;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 use tracing::level_filters::LevelFilter;
 
-use super::lines::{Format, Lines, MAX_GATHERED, outcome_json, outcome_text};
+use super::lines::{Format, Lines, MAX_GATHERED, outcome_text};
 use crate::output::{Failure, Outcome, Output, warn};
 use crate::{logging, stop};
 
@@ -63,12 +64,15 @@ pub(crate) fn run(args: Args) -> Outcome {
     let committee = flashorder_config::load_committee(&args.committee)?;
     logging::start(LevelFilter::WARN)?;
     let (mut next, mut bytes) = (args.from, 0);
-    Runtime::new().map_err(stop::no_runtime)?.block_on(async {
+    let runtime = Runtime::new().map_err(stop::no_runtime)?;
+    // Lines are printed as they come, so only what is gathered could be lost to a signal.
+    let signal = gathers.then(|| stop::signal(&runtime)).transpose()?;
+    let follow = async {
         let mut follower = Follower::connect(&committee, args.from).await?;
         while left > 0 && !(gathers && bytes >= MAX_GATHERED_BYTES) {
             for entry in next_batch(&mut follower, committee.faults() + 1).await? {
                 if left > 0 {
-                    lines.push(|| text(&entry, args.encoding), || record(&entry));
+                    lines.push(|| text(&entry, args.encoding), || entry_json(&entry));
                     (left, next) = (left - 1, entry.seq + 1);
                     bytes = entry.transaction.payload().len().saturating_add(bytes);
                 }
@@ -77,9 +81,16 @@ pub(crate) fn run(args: Args) -> Outcome {
                 break;
             }
         }
-        Ok::<(), Failure>(())
+        Ok::<_, Failure>(None)
+    };
+    let cut_short = runtime.block_on(async {
+        tokio::select! {
+            followed = follow => followed,
+            Some(()) = async { signal?.await; Some(()) } => Ok(Some("interrupted")),
+        }
     })?;
-    Output::new(String::new(), &json!({ "entries": lines.gathered, "next": next }))
+    Output::new(String::new(), &json!({ "entries": lines.gathered, "next": next }))?
+        .unless(cut_short)
 }
 
 /// Warns once if the wait is for replicas rather than for traffic.
@@ -106,15 +117,4 @@ fn text(entry: &Entry, encoding: Encoding) -> String {
         Encoding::Base64 => BASE64_STANDARD.encode(payload),
     };
     format!("{}\t{}\t{}\t{payload}", entry.seq, entry.transaction.id(), outcome_text(entry.outcome))
-}
-
-fn record(entry: &Entry) -> Value {
-    json!({
-        "seq": entry.seq,
-        "id": entry.transaction.id().to_string(),
-        "window": entry.window,
-        "expires_at": entry.transaction.expires_at(),
-        "outcome": outcome_json(entry.outcome),
-        "payload": BASE64_STANDARD.encode(entry.transaction.payload()),
-    })
 }

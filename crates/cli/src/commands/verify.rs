@@ -10,9 +10,9 @@ use flashorder_ordering::metrics::{MAX_MEASURED, Share};
 use flashorder_types::Rules;
 use serde_json::json;
 
-use super::export::Draft;
-use crate::Plugins;
+use crate::draft::Draft;
 use crate::output::{Failure, Outcome, Output};
+use crate::{Plugins, shell};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -78,8 +78,7 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
         written.map_err(|cause| Failure::failed(format!("{}: {cause}", out.display())))?;
         draft.keep()?;
         let words = order_command(out, committee.rules());
-        let line = shlex::try_join(words.iter().map(String::as_str)).map_err(Failure::failed)?;
-        text += &format!("\nTo order the window again:\n  flashorder {line}\n");
+        text += &format!("\nTo order the window again:\n  {}\n", shell::command(&words));
         result["order_args"] = words.into();
     }
     Output::new(text, &result)

@@ -71,7 +71,7 @@ fn bad_input_is_named() {
     sandbox.refuses("order repeat", "repeat, line 2: the id `b` is repeated");
     sandbox.refuses("order absent", "absent: no such file");
     sandbox.refuses("order -", "standard input: there are no rows");
-    sandbox.refuses("order - --engine fifo", "choose from: ");
+    sandbox.refuses("order - --engine fifo", "choose one of: ");
 }
 
 #[test]

@@ -48,6 +48,7 @@ pub struct Options {
     /// take from one client by default.
     pub max_outstanding: usize,
     /// Conditions to inject on the link to each replica. The default is none.
+    #[doc(hidden)]
     pub links: Vec<Link>,
     /// When to begin sending, if that is later than the connections are made.
     pub start: Option<std::time::Instant>,
@@ -88,8 +89,13 @@ impl Options {
     }
 
     fn lifetime(&self, limits: &Limits) -> Duration {
-        self.lifetime.unwrap_or(DEFAULT_LIFETIME.min(limits.max_lifetime / 2))
+        self.lifetime.unwrap_or(default_lifetime(limits))
     }
+}
+
+/// How long a generated transaction lives, unless [`Options::lifetime`] says.
+pub fn default_lifetime(limits: &Limits) -> Duration {
+    DEFAULT_LIFETIME.min(limits.max_lifetime / 2)
 }
 
 /// Loads `committee`, calling `progress` ten times a second. If `cancel` resolves, the run ends at

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use flashorder_execution::smallbank::Workload;
-use flashorder_types::{Component, Transaction};
+use flashorder_types::{Component, Rules, Transaction};
 
 use crate::Error;
 
@@ -43,6 +43,18 @@ impl Payloads {
             nonce = nonce.wrapping_add(1);
             out.extend_from_slice(&nonce.to_be_bytes());
             out.resize(out.len() + size - NONCE, 0);
+        }))
+    }
+
+    /// As [`fixed`](Self::fixed), if a committee with these rules takes such payloads.
+    pub fn fixed_for(rules: &Rules, size: usize) -> Result<Self, Error> {
+        let most = rules.limits.max_payload_bytes;
+        Err(Error::Usage(if rules.application.name == "smallbank" {
+            "smallbank's operations have their own sizes, so give none".into()
+        } else if size > most {
+            format!("the committee takes at most {most} bytes (max_payload_bytes), not {size}")
+        } else {
+            return Self::fixed(size);
         }))
     }
 

@@ -2,6 +2,7 @@
 
 mod receipts;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,7 +15,7 @@ use flashorder_types::pipeline::{
 };
 use flashorder_types::{ClientId, Height, Page, Timestamp, earliest};
 
-use crate::{Application, ApplicationError};
+use crate::{Application, ApplicationError, Inspector};
 use receipts::Outcomes;
 
 /// The least time between two blocks that are made only to move block time on.
@@ -46,7 +47,7 @@ pub enum Output {
     Advanced(Advance),
     /// A block is done, with its checkpoint if one was due.
     Executed(Height, Option<Reached>),
-    /// When a block is next needed for something to expire, if at all.
+    /// When a block is next needed for an expiry, a checkpoint or the ordering actor, if at all.
     WakeAt(Option<Timestamp>),
 }
 
@@ -96,14 +97,23 @@ impl Executor {
 
     /// Moves a new executor to the state in a snapshot. [`recall`](Self::recall) must follow.
     pub fn restore(&mut self, saved: &[u8]) -> Result<(), ApplicationError> {
+        let done = &mut self.executed;
         let state: Raw;
-        (self.executed, self.time, self.ordering_deadline, state) =
-            codec::decode(saved).map_err(|error| ApplicationError::new(error.to_string()))?;
+        (
+            (done.height, done.entries, done.windows, done.cycle_cuts),
+            (done.log_digest, done.state_digest),
+            (self.time, self.ordering_deadline, state),
+        ) = codec::decode(saved).map_err(|error| ApplicationError::new(error.to_string()))?;
         self.application.restore(state.0)?;
         if self.application.digest() == self.executed.state_digest {
             return Ok(());
         }
         Err(ApplicationError::new("the application restored another state than the one it saved"))
+    }
+
+    /// What the application can tell from a payload alone.
+    pub fn inspector(&self) -> Arc<dyn Inspector> {
+        self.application.inspector()
     }
 
     /// Remembers the outcomes in the next of the pages that the snapshot counts on.
@@ -157,13 +167,19 @@ impl Executor {
     }
 
     fn reach(&mut self, ordering: Option<Bytes>) -> Reached {
-        let Executed { height, entries, log_digest, state_digest, .. } = self.executed();
+        let Executed { height, entries, windows, cycle_cuts, log_digest, state_digest, .. } =
+            self.executed();
         let time = self.time;
         let checkpoint =
             Checkpoint { height, time, entries, log_digest, state_digest, snapshot: None };
         let saved = ordering.map(|ordering| {
             let state = self.application.save();
-            let execution = (&self.executed, time, self.ordering_deadline, Raw(&state));
+            // Field by field, so that what clients are told can grow while snapshots stay the same.
+            let execution = (
+                (height, entries, windows, cycle_cuts),
+                (log_digest, state_digest),
+                (time, self.ordering_deadline, Raw(&state)),
+            );
             let remembered_from = self.outcomes.oldest_remembered().unwrap_or(entries);
             Saved { ordering, execution: codec::encode(&execution), remembered_from }
         });

@@ -33,20 +33,26 @@ const STATE_VERSION: u8 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[repr(u16)]
-#[allow(missing_docs, reason = "each message says what the variant means")]
 pub enum Failure {
+    /// The payload does not decode.
     #[error("the payload is not a SmallBank operation")]
     Malformed = 1,
+    /// An account's number is not below the option `accounts`.
     #[error("the bank has no such account")]
     NoSuchAccount = 2,
+    /// `from` and `to` are equal.
     #[error("money cannot move from an account to itself")]
     SameAccount = 3,
+    /// A balance that may not go below zero would.
     #[error("the balance does not cover the amount")]
     InsufficientFunds = 4,
+    /// A balance would leave the range of `i64`.
     #[error("a balance would not fit in 64 bits")]
     Overflow = 5,
+    /// In a signed bank, the signature is not the owner's.
     #[error("the account's owner did not sign this")]
     BadSignature = 6,
+    /// In a signed bank, the account has used this nonce or a higher one.
     #[error("the nonce is not above the account's last")]
     StaleNonce = 7,
 }

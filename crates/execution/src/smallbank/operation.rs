@@ -12,21 +12,50 @@ const VERSION: u8 = 1;
 /// (8 bytes) and then each field (4 bytes), all big-endian: 14 to 22 bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each variant says what its fields are")]
 pub enum Operation {
     /// Gives the sum of the account's two balances.
-    Balance { account: u32 },
+    Balance {
+        /// The account's number.
+        account: u32,
+    },
     /// Adds `amount` to checking, and gives that balance.
-    DepositChecking { account: u32, amount: u32 },
+    DepositChecking {
+        /// The account's number.
+        account: u32,
+        /// The sum of money.
+        amount: u32,
+    },
     /// Adds `amount` to savings, which may not go below zero, and gives that balance.
-    TransactSavings { account: u32, amount: i32 },
+    TransactSavings {
+        /// The account's number.
+        account: u32,
+        /// The sum of money; a negative one is withdrawn.
+        amount: i32,
+    },
     /// Moves both balances of `from` to the checking of `to`, and gives that balance.
-    Amalgamate { from: u32, to: u32 },
+    Amalgamate {
+        /// The account that pays.
+        from: u32,
+        /// The account that is paid.
+        to: u32,
+    },
     /// Takes `amount` from checking, and one more if both balances together do not cover it. Gives
     /// the checking balance, which may be negative.
-    WriteCheck { account: u32, amount: u32 },
+    WriteCheck {
+        /// The account's number.
+        account: u32,
+        /// The sum of money.
+        amount: u32,
+    },
     /// Moves `amount` between checking balances if `from` has it, and gives what `from` has left.
-    SendPayment { from: u32, to: u32, amount: u32 },
+    SendPayment {
+        /// The account that pays.
+        from: u32,
+        /// The account that is paid.
+        to: u32,
+        /// The sum of money.
+        amount: u32,
+    },
 }
 
 impl Operation {

@@ -12,8 +12,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{
-    Certificate, CertifiedBlock, Equivocation, Message, PART_WINDOW, Part, PartKind, Run,
-    SignedHeader, Stored, Verified,
+    Certificate, CertifiedBlock, Equivocation, Message, Part, PartKind, Run, SignedHeader, Stored,
+    Verified,
 };
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, DiskError, Write};
@@ -50,8 +50,8 @@ pub enum Output {
     Stored(Verified<SignedHeader>),
     /// A peer's batch that no certificate is known to cover.
     Batch(Verified<Part>),
-    /// A batch that a certificate covers. Each is reported once before it is delivered, and the
-    /// last ones delivered are reported again after a restart.
+    /// A batch, or a segment of ours, that a certificate covers. Each is reported once before it is
+    /// delivered.
     Certified(Verified<Part>),
     /// The next block's evidence, the block, and the frontier after it.
     Deliver(SubDag, Verified<CertifiedBlock>, Frontier),
@@ -68,9 +68,6 @@ pub struct Depot {
     /// Consensus bounds this: it stops committing when delivery falls behind.
     blocks: VecDeque<Verified<CertifiedBlock>>,
     executed: Height,
-    /// The most unexpired bodies that one author gets our votes for: twice an even share of what we
-    /// will remember. So f liars, who pass no admission, can take up less than half of that.
-    quota: usize,
 }
 
 impl Depot {
@@ -84,12 +81,7 @@ impl Depot {
     ) -> Result<Self, DiskError> {
         let mut shelves = Vec::new();
         for author in signer.committee().replicas() {
-            let mut shelf = Shelf::new(author, &frontier, tuning);
-            // The worker logs a batch a little after it is reported, and a crash may have come
-            // between. An id that we never log can hold up all later traffic until it expires.
-            for batch in last_delivered(disk, &frontier, author)?.into_iter().rev() {
-                effects.emit(Output::Certified(batch));
-            }
+            let mut shelf = Shelf::new(author, signer.id(), &frontier, tuning);
             for kind in PartKind::BOTH {
                 let first = Run::Parts(kind, author).key(frontier.next(kind, author).start);
                 for part in Part::load_from(disk, first) {
@@ -102,15 +94,7 @@ impl Depot {
             }
             shelves.push(shelf);
         }
-        let quota = tuning.max_remembered.saturating_mul(2).div_ceil(shelves.len());
-        Ok(Self {
-            signer,
-            quota,
-            executed: frontier.height(),
-            frontier,
-            shelves,
-            blocks: VecDeque::new(),
-        })
+        Ok(Self { signer, executed: frontier.height(), frontier, shelves, blocks: VecDeque::new() })
     }
 
     fn on_received(
@@ -127,7 +111,7 @@ impl Depot {
             let messages = [rival, &part].map(|part| Message::Part(part.share()));
             effects.emit(Output::Equivocation(Equivocation { culprit: part.author, messages }));
         }
-        let over_quota = part.kind() == PartKind::Batch && shelf.unexpired(now) >= self.quota;
+        let over_quota = part.kind() == PartKind::Batch && !shelf.has_quota(now);
         match shelf.place_for(&part) {
             Place::Unwanted => return,
             Place::Free if from != part.author => return,
@@ -150,10 +134,9 @@ impl Depot {
     /// How far ahead an uncertified part's contents may expire. Without this a liar could fill
     /// everyone's memory with ids that never expire. One refused for now is fetched again later.
     fn reach(&self, kind: PartKind) -> Duration {
-        let limits = self.signer.committee().limits();
         // A segment may log what its author saw in a batch from a replica still further ahead.
         let clocks = if kind == PartKind::Batch { 1 } else { 2 };
-        limits.max_lifetime + clocks * limits.max_clock_skew + Duration::from_secs(1)
+        self.signer.committee().limits().reach(clocks)
     }
 
     fn shelve(&mut self, part: Verified<Part>, now: Timestamp, effects: &mut Effects<Output>) {
@@ -175,23 +158,6 @@ impl Depot {
             }
         }
     }
-}
-
-/// Up to a window of `author`'s delivered batches, newest first.
-fn last_delivered(
-    disk: &dyn Disk,
-    frontier: &Frontier,
-    author: ReplicaId,
-) -> Result<Vec<Verified<Part>>, DiskError> {
-    let next = frontier.next(PartKind::Batch, author);
-    let (mut batches, mut digest) = (Vec::new(), next.previous);
-    for index in (next.start.saturating_sub(PART_WINDOW)..next.start).rev() {
-        let stored = Part::load(disk, Run::Parts(PartKind::Batch, author).key(index))?;
-        let Some(batch) = stored.filter(|batch| batch.digest() == digest) else { break };
-        digest = batch.previous;
-        batches.push(batch);
-    }
-    Ok(batches)
 }
 
 impl Source for [Shelf] {

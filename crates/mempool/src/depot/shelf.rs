@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
-use std::ops::Bound::{Excluded, Unbounded};
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
@@ -16,6 +15,7 @@ use flashorder_types::{Backoff, Digest, ReplicaId, Timestamp, Tuning};
 
 use super::Output;
 use crate::Frontier;
+use crate::quota::Quota;
 
 /// Whether there is room for a part.
 pub(super) enum Place {
@@ -49,14 +49,14 @@ impl Row {
 #[derive(Debug)]
 pub(super) struct Shelf {
     author: ReplicaId,
+    is_ours: bool,
     rows: [Row; 2],
     certificates: VecDeque<Verified<Certificate>>,
     /// The last segment that a certificate displaced: half of a proof of equivocation.
     displaced: Option<Verified<Part>>,
     /// When a certificate last displaced or skipped a part that we held.
     abandoned: Option<Timestamp>,
-    /// How many bodies it has batched, by the second in which the last of each batch expires.
-    batched: BTreeMap<Timestamp, usize>,
+    quota: Quota,
     /// The header that waits for our vote.
     ballot: Option<Verified<SignedHeader>>,
     /// The first missing index of each kind. The timer runs for as long as these stay the same.
@@ -69,18 +69,24 @@ pub(super) struct Shelf {
 }
 
 impl Shelf {
-    pub(super) fn new(author: ReplicaId, frontier: &Frontier, tuning: &Tuning) -> Self {
+    pub(super) fn new(
+        author: ReplicaId,
+        me: ReplicaId,
+        frontier: &Frontier,
+        tuning: &Tuning,
+    ) -> Self {
         let row = |kind| {
             let start = frontier.next(kind, author).start;
             Row { start, complete: start, ..Row::default() }
         };
         Self {
             author,
+            is_ours: author == me,
             rows: PartKind::BOTH.map(row),
             certificates: VecDeque::new(),
             displaced: None,
             abandoned: None,
-            batched: BTreeMap::new(),
+            quota: Quota::new(tuning, frontier.tips.len()),
             ballot: None,
             gaps: [None; 2],
             timer: Backoff::new(tuning.fetch_delay, 3),
@@ -123,9 +129,10 @@ impl Shelf {
         self.part(PartKind::Segment, part.index).into_iter().chain(&self.displaced).find(rivals)
     }
 
-    /// How many bodies this author has batched that have not expired.
-    pub(super) fn unexpired(&self, now: Timestamp) -> usize {
-        self.batched.range((Excluded(now), Unbounded)).map(|(_, count)| count).sum()
+    /// Whether this author may have another batch.
+    pub(super) fn has_quota(&mut self, now: Timestamp) -> bool {
+        self.quota.expire(now);
+        self.quota.room() > 0
     }
 
     /// Whether this author has, since `time`, left a part that it sent us out of its chain.
@@ -135,7 +142,7 @@ impl Shelf {
 
     pub(super) fn put(&mut self, part: Verified<Part>) {
         if part.kind() == PartKind::Batch {
-            *self.batched.entry(part.latest_expiry()).or_default() += part.transactions().len();
+            self.quota.charge(&part);
         }
         self.rows[part.kind() as usize].parts.insert(part.index, part);
     }
@@ -185,14 +192,12 @@ impl Shelf {
 
     /// Reports what has become complete, and times what has not.
     pub(super) fn review(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        while self.batched.first_key_value().is_some_and(|(expiry, _)| *expiry <= now) {
-            self.batched.pop_first();
-        }
+        self.quota.expire(now);
         for row in &mut self.rows {
             while let Some((&index, _)) = row.named.range(row.complete..).next()
                 && let Some(part) = row.parts.get(&index)
             {
-                if part.kind() == PartKind::Batch {
+                if part.kind() == PartKind::Batch || self.is_ours {
                     effects.emit(Output::Certified(part.clone()));
                 }
                 row.complete = index + 1;

@@ -76,6 +76,12 @@ impl Dag {
         chain.tip.count + held as u64..chain.window_end()
     }
 
+    /// Whether `author`'s next certificate would be inside the window.
+    pub(super) fn has_room(&self, author: ReplicaId) -> bool {
+        let chain = &self.chains[author.index()];
+        chain.tip.count < chain.window_end()
+    }
+
     /// The latest round of any certificate.
     pub(super) fn latest_round(&self) -> Round {
         self.chains.iter().map(|chain| chain.tip.round).max().unwrap_or_default()

@@ -2,7 +2,8 @@
 //!
 //! A replica votes for a header only if
 //! 1. it holds every parent, and n − f of them are from the round before or later;
-//! 2. the header's batches and segments begin exactly where its author's last header ended;
+//! 2. the header's batches and segments begin where its author's last header ended, or it names
+//!    none and skips ahead, as an author must that has lost its store;
 //! 3. the depot has stored them all; and
 //! 4. it has signed no other header of that author's in that position, or for that round or a
 //!    later one, which is on disk before the vote leaves.

@@ -125,7 +125,9 @@ impl Proposer {
     fn due(&self, dag: &Dag) -> Option<Timestamp> {
         let round = dag.open_round();
         let done = self.signed_round.max(dag.tip(self.signer.id()).round);
-        if self.ballot.is_some() || self.flushing || round <= done {
+        // Without room for the certificate we would forget it, and sign that position again.
+        let has_room = dag.has_room(self.signer.id());
+        if self.ballot.is_some() || self.flushing || round <= done || !has_room {
             return None;
         }
         let has_payload = self.payload_expected || self.parts.iter().any(|parts| !parts.is_empty());

@@ -11,6 +11,7 @@ use flashorder_types::messages::{
 use flashorder_types::{Digest, ReplicaId, Timestamp, Transaction};
 
 use super::Output;
+use crate::quota::Quota;
 
 #[derive(Debug)]
 pub(super) struct Batcher {
@@ -26,10 +27,11 @@ pub(super) struct Batcher {
     backlog: usize,
     /// The longest that a recent batch took to be certified.
     slowest: Duration,
+    quota: Quota,
 }
 
 impl Batcher {
-    pub(super) fn new(author: ReplicaId, next: &Span) -> Self {
+    pub(super) fn new(author: ReplicaId, next: &Span, quota: Quota) -> Self {
         Self {
             author,
             index: next.start,
@@ -39,6 +41,7 @@ impl Batcher {
             uncertified: VecDeque::new(),
             backlog: 0,
             slowest: Duration::ZERO,
+            quota,
         }
     }
 
@@ -64,6 +67,17 @@ impl Batcher {
         self.backlog
     }
 
+    /// Whether peers would vote for one more body. If not, others must step in for it: a header that
+    /// got no votes would end our part in the rounds until our batches expired.
+    pub(super) fn has_quota(&self) -> bool {
+        self.open.len() < self.quota.room()
+    }
+
+    /// Stops counting the batches that had expired at `time`.
+    pub(super) fn expire(&mut self, time: Timestamp) {
+        self.quota.expire(time);
+    }
+
     pub(super) fn push(
         &mut self,
         body: Transaction,
@@ -87,6 +101,7 @@ impl Batcher {
         let content = Content::Batch(mem::take(&mut self.open));
         let Self { author, index, previous, .. } = *self;
         let batch = Verified::trusted(Part { author, index, previous, content });
+        self.quota.charge(&batch);
         self.uncertified.push_back((now, self.bytes));
         (self.index, self.previous, self.bytes) = (index + 1, batch.digest(), 0);
         effects.publish(batch.key(), &Message::Part(batch.share()));

@@ -11,6 +11,7 @@
 
 mod admission;
 mod batcher;
+mod custody;
 mod ledger;
 mod recovery;
 
@@ -22,31 +23,23 @@ use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{MAX_SEGMENT_IDS, Observations, Part, Verified};
 use flashorder_types::pipeline::{Inquiry, Watch, Watched};
-use flashorder_types::storage::{Table, Write};
+use flashorder_types::storage::Table;
 use flashorder_types::{
     ClientId, GRACE, ReplicaId, Signer, Timestamp, Transaction, Tuning, TxId, earliest,
 };
 
 use admission::Admission;
 use batcher::Batcher;
+use custody::Chunk;
 use ledger::{Body, Ledger, record};
 
 /// Fresh bodies are sealed when they come to this many bytes, which bounds one inbox record.
 const MAX_FRESH_BYTES: usize = 1 << 20;
 
-/// A body in a live peer's batch is given twice as long to be certified as our own batches take, on
-/// top of the stagger, since stepping in too soon adds load just when there is most. It is never
-/// given more than this many step-in delays for that, nor as many again for being sealed.
-const MAX_PATIENCE: u32 = 10;
-
 /// Clients are told "busy" while we keep this many times `max_in_flight_bytes` of their bodies.
 /// Admission alone does not bound them: it gives bytes back at a client's average size, which that
 /// client can lower at will.
 const MAX_KEPT: usize = 8;
-
-/// We step in only while our uncertified batches hold less than this many times
-/// `max_in_flight_bytes`. Clients are told "busy" sooner, so they cannot crowd stepping in out.
-const MAX_BACKLOG: usize = 2;
 
 /// What the worker is told.
 #[derive(Debug)]
@@ -57,7 +50,7 @@ pub enum Input {
     Inquire(u64, TxId),
     /// A peer's batch that no certificate is known to cover.
     Batch(Verified<Part>),
-    /// A batch that a certificate covers.
+    /// A batch, or a segment of ours, that a certificate covers.
     Certified(Verified<Part>),
     /// This many of a client's accepted submissions have had their receipts.
     Answered(ClientId, usize),
@@ -88,15 +81,6 @@ pub enum Output {
     Refused(ClientId, Vec<Receipt>),
 }
 
-/// Bodies first seen together, kept until certificates cover them.
-#[derive(Debug)]
-struct Chunk {
-    since: Timestamp,
-    bodies: Vec<Transaction>,
-    /// At most this many of their bytes came from clients.
-    from_clients: usize,
-}
-
 /// The worker's state.
 #[derive(Debug)]
 pub struct Worker {
@@ -113,6 +97,8 @@ pub struct Worker {
     /// Passed on with each seal, which spares ordering's thread a wake-up for each request.
     watches: Vec<Watch>,
     sightings: Observations,
+    /// How many ids at the end of our log no certificate covers.
+    uncertified_ids: usize,
     fresh: Vec<Transaction>,
     fresh_bytes: usize,
     fresh_from_clients: usize,
@@ -177,6 +163,13 @@ impl Worker {
         self.ledger.len() < self.tuning.max_remembered
             && self.from_clients / MAX_KEPT < bytes
             && self.batcher.backlog() < bytes
+            && self.can_log()
+    }
+
+    /// A replica that hears its peers and gets no votes from them would lengthen its log for ever.
+    /// At the limit it takes in nothing, as if it were down.
+    fn can_log(&self) -> bool {
+        self.uncertified_ids < self.tuning.max_remembered
     }
 
     fn pass_watches(&mut self, effects: &mut Effects<Output>) {
@@ -199,7 +192,7 @@ impl Worker {
     }
 
     fn on_client_body(&mut self, body: Transaction, now: Timestamp, effects: &mut Effects<Output>) {
-        let ours = self.distance(body.id()) == 0;
+        let ours = self.distance(body.id()) == 0 && self.batcher.has_quota();
         let state = if ours { Body::Ours } else { Body::Unbatched };
         if !record(&mut self.ledger, body.id(), state, Body::Unbatched) {
             return;
@@ -233,6 +226,9 @@ impl Worker {
             if body.is_expired(now) {
                 continue;
             }
+            if !self.can_log() && self.ledger.get(&body.id()).is_none() {
+                continue;
+            }
             if record(&mut self.ledger, body.id(), state, state) {
                 self.log(body.id(), now, effects);
                 if state != Body::Covered {
@@ -241,18 +237,6 @@ impl Worker {
                 self.seal_if_full(now, effects);
             }
         }
-    }
-
-    /// How many live replicas come before this one, counting round the ring from `id`'s home.
-    fn distance(&self, id: TxId) -> u32 {
-        let (replicas, me) = (self.down.len(), self.signer.id().index());
-        let mut place = id.home(replicas).index();
-        let mut live = 0;
-        while place != me {
-            live += u32::from(!self.down[place]);
-            place = if place + 1 == replicas { 0 } else { place + 1 };
-        }
-        live
     }
 
     fn open(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
@@ -266,6 +250,7 @@ impl Worker {
         if self.observing {
             self.open(now, effects);
             self.sightings.push(id, now);
+            self.uncertified_ids += 1;
         }
     }
 
@@ -309,47 +294,6 @@ impl Worker {
         }
     }
 
-    /// Looks at the chunks due by `until`: lets go of what is covered or expired, and steps in for
-    /// what is overdue.
-    fn review(&mut self, until: Timestamp, now: Timestamp, effects: &mut Effects<Output>) {
-        let step = self.tuning.step_in_delay;
-        let certifying = (2 * self.batcher.certification_time(now)).min(step * MAX_PATIENCE);
-        let sealing = (2 * self.sealing).min(step * MAX_PATIENCE);
-        let later = self.chunks.split_off(&(until, u64::MAX));
-        for ((_, number), mut chunk) in mem::replace(&mut self.chunks, later) {
-            let waited = now.since(chunk.since);
-            chunk.bodies.retain(|body| {
-                if body.is_expired(now) {
-                    return false;
-                }
-                let patience = match self.ledger.get(&body.id()).copied() {
-                    None | Some(Body::Covered) => return false,
-                    Some(Body::Ours) => return true,
-                    Some(Body::Batched) => sealing + certifying,
-                    Some(Body::Unbatched) => sealing,
-                };
-                // Each step doubles the replicas that try, so even a large committee needs few.
-                let turn = self.distance(body.id()).checked_ilog2();
-                if turn.is_none_or(|turn| waited >= step * (turn + 1) + patience)
-                    && self.batcher.backlog() / MAX_BACKLOG < self.tuning.max_in_flight_bytes
-                {
-                    self.ledger.insert(body.id(), Body::Ours);
-                    self.batch(body.clone(), now, effects);
-                }
-                true
-            });
-            let left = chunk.bodies.iter().map(|body| body.payload().len()).sum();
-            let freed = chunk.from_clients.saturating_sub(left);
-            chunk.from_clients -= freed;
-            self.from_clients -= freed;
-            if !chunk.bodies.is_empty() {
-                self.chunks.insert((now + step, number), chunk);
-            } else if self.observing {
-                effects.writes.push(Write::Delete(Table::Inbox.at(number)));
-            }
-        }
-    }
-
     fn forget_at(&self) -> Option<Timestamp> {
         self.ledger.next_expiry().map(|expiry| expiry + GRACE)
     }
@@ -371,10 +315,13 @@ impl Machine for Worker {
                 effects.emit(Output::Inquiry(Inquiry { item, seq: None, seen }));
             }
             Input::Batch(batch) => self.relay(batch, Body::Batched, now),
-            Input::Certified(batch) => {
-                self.batcher.certified(&batch, now);
-                self.relay(batch, Body::Covered, now);
-            }
+            Input::Certified(part) => match part.observations() {
+                Some(ids) => self.uncertified_ids = self.uncertified_ids.saturating_sub(ids.len()),
+                None => {
+                    self.batcher.certified(&part, now);
+                    self.relay(part, Body::Covered, now);
+                }
+            },
             Input::Answered(client, count) => self.admission.answered(client, count),
             Input::Link(peer, up) => {
                 self.down[peer.index()] = !up;
@@ -401,6 +348,8 @@ impl Machine for Worker {
             self.on_batch(&batch, state, now, effects);
         }
         self.ledger.expire(now.before(GRACE));
+        // By then they have expired on every honest peer's clock.
+        self.batcher.expire(now.before(self.signer.committee().limits().max_clock_skew));
         self.review(now, now, effects);
         if self.seal_at().is_some_and(|due| due <= now) {
             self.seal(now, effects);

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use flashorder_types::machine::Effects;
-use flashorder_types::messages::{Observations, PartKind};
+use flashorder_types::messages::{Observations, Part, PartKind, Run, Stored};
 use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{Signer, Timestamp, Transaction, Tuning, TxId};
 
-use super::{Admission, Batcher, Body, Chunk, Ledger, Output, Worker};
+use super::{Admission, Batcher, Body, Chunk, Ledger, Output, Worker, record};
 use crate::Frontier;
+use crate::quota::Quota;
 
 impl Worker {
     /// A worker with nothing seen, whose batches continue the chain in `disk`.
@@ -20,10 +21,17 @@ impl Worker {
         disk: &dyn Disk,
         frontier: &Frontier,
     ) -> Result<Self, DiskError> {
-        let next = frontier.after_stored(disk, PartKind::Batch, signer.id())?;
+        let (me, replicas) = (signer.id(), signer.committee().size());
+        let next = frontier.after_stored(disk, PartKind::Batch, me)?;
+        let undelivered = frontier.next(PartKind::Segment, me).start;
+        let mut uncertified_ids = 0;
+        // The depot reports those of them that are certified.
+        for segment in Part::load_from(disk, Run::Parts(PartKind::Segment, me).key(undelivered)) {
+            uncertified_ids += segment?.observations().map_or(0, Observations::len);
+        }
         Ok(Self {
-            batcher: Batcher::new(signer.id(), &next),
-            down: vec![false; signer.committee().size()],
+            batcher: Batcher::new(me, &next, Quota::new(&tuning, replicas)),
+            down: vec![false; replicas],
             admission: Admission::new(&tuning),
             signer,
             tuning,
@@ -32,6 +40,7 @@ impl Worker {
             relayed: VecDeque::new(),
             watches: Vec::new(),
             sightings: Observations::default(),
+            uncertified_ids,
             fresh: Vec::new(),
             fresh_bytes: 0,
             fresh_from_clients: 0,
@@ -71,5 +80,15 @@ impl Worker {
             self.next_chunk = key.index + 1;
         }
         Ok(())
+    }
+
+    /// Logs the id of a committed body that waits to be ordered, unless it is logged already. We
+    /// may have skipped its batch by way of a snapshot, or crashed before looking at it, and an id
+    /// that we never log can hold up all later traffic until it expires.
+    pub fn adopt(&mut self, id: TxId, now: Timestamp, effects: &mut Effects<Output>) {
+        if id.expiry() > now && record(&mut self.ledger, id, Body::Covered, Body::Covered) {
+            self.log(id, now, effects);
+            self.seal_if_full(now, effects);
+        }
     }
 }

@@ -9,9 +9,6 @@ use tokio::sync::mpsc;
 
 use crate::NodeError;
 
-/// How long an actor gets to finish the step it is in when the node stops.
-const STOP_WITHIN: Duration = Duration::from_secs(3);
-
 /// Where an actor runs.
 pub(crate) enum Thread {
     /// On the caller's runtime. Its steps must be short.
@@ -102,11 +99,12 @@ impl Supervisor {
         failed(child.map_or("unknown", |(name, _)| name), reason)
     }
 
-    /// Stops the actors in the order in which they were started.
-    pub(crate) async fn stop(&mut self) {
-        for (_, child) in &self.children {
+    /// Stops the actors in the order in which they were started. Each has `patience` to finish its
+    /// step, but `awaited` is waited for however long it takes.
+    pub(crate) async fn stop(&mut self, patience: Duration, awaited: Option<&str>) {
+        for (name, child) in &self.children {
             // One that has failed is stopped already, and one that is stuck is left to the exit.
-            let _ = child.stop_and_wait(None, Some(STOP_WITHIN)).await;
+            let _ = child.stop_and_wait(None, (awaited != Some(name)).then_some(patience)).await;
         }
     }
 }
@@ -142,6 +140,33 @@ mod tests {
             assert!(!panics, "an invariant broke");
             Err("the disk is full".into())
         }
+    }
+
+    /// Reports once it has finished stopping, which takes a while.
+    struct Slow(mpsc::Sender<()>);
+
+    impl Actor for Slow {
+        type Msg = ();
+        type State = ();
+        type Arguments = ();
+
+        async fn pre_start(&self, _: ActorRef<()>, (): ()) -> Result<(), ActorProcessingErr> {
+            Ok(())
+        }
+
+        async fn post_stop(&self, _: ActorRef<()>, (): &mut ()) -> Result<(), ActorProcessingErr> {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            Ok(self.0.send(()).await?)
+        }
+    }
+
+    #[tokio::test]
+    async fn stopping_outlasts_its_patience_for_the_actor_that_is_awaited() {
+        let (mut supervisor, (report, mut finished)) =
+            (Supervisor::new().await.unwrap(), mpsc::channel(1));
+        supervisor.spawn("writer", Thread::Own, Slow(report), ()).await.unwrap();
+        supervisor.stop(Duration::ZERO, Some("writer")).await;
+        assert_eq!(finished.try_recv(), Ok(()));
     }
 
     #[tokio::test]

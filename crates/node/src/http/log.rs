@@ -11,15 +11,13 @@ use axum::extract::{Query, State};
 use axum::http::HeaderMap;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use flashorder_types::Entry;
 use flashorder_types::client::Reply;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::transactions::describe;
+use super::json::entry_json;
 use super::{Api, Failure, place_in};
 
 const DEFAULT_LIMIT: usize = 1_000;
@@ -30,17 +28,6 @@ pub(super) struct Wanted {
     #[serde(default)]
     from: u64,
     limit: Option<usize>,
-}
-
-fn render(entry: &Entry) -> Value {
-    json!({
-        "seq": entry.seq,
-        "id": entry.transaction.id().to_string(),
-        "window": entry.window,
-        "payload": BASE64_STANDARD.encode(entry.transaction.payload()),
-        "expires_at": entry.transaction.expires_at(),
-        "outcome": describe(entry.outcome),
-    })
 }
 
 async fn read(api: &Api, from: u64, limit: usize) -> Result<Vec<Entry>, Failure> {
@@ -58,7 +45,7 @@ pub(super) async fn page(
     let Query(Wanted { from, limit }) = wanted?;
     let entries = read(&api, from, limit.unwrap_or(DEFAULT_LIMIT)).await?;
     let next = entries.last().map_or(from, |last| last.seq + 1);
-    Ok(Json(json!({ "entries": entries.iter().map(render).collect::<Vec<_>>(), "next": next })))
+    Ok(Json(json!({ "entries": entries.iter().map(entry_json).collect::<Vec<_>>(), "next": next })))
 }
 
 /// Where to resume: after `Last-Event-ID`, which a browser adds to the URL that it first used.
@@ -88,7 +75,7 @@ pub(super) async fn stream(
         Some(match read(&api, next, DEFAULT_LIMIT).await {
             Ok(entries) => {
                 let event = |it: &Entry| {
-                    Event::default().id(it.seq.to_string()).data(render(it).to_string())
+                    Event::default().id(it.seq.to_string()).data(entry_json(it).to_string())
                 };
                 let next = next + entries.len() as u64;
                 (entries.iter().map(event).collect(), Some((api, next, place)))

@@ -3,6 +3,7 @@
 mod bundle;
 mod desk;
 mod failure;
+pub(crate) mod json;
 mod log;
 mod status;
 mod transactions;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 use axum::http::{StatusCode, header};
 use axum::routing::{get, post};
+use flashorder_network::{Place, Places};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -87,23 +89,23 @@ pub(crate) async fn serve(listener: TcpListener, router: Arc<Router>, disk: Stor
         streams: Arc::new(Semaphore::new(MAX_STREAMS)),
         scans: Arc::new(Semaphore::new(MAX_SCANS)),
     });
-    let mut connections = JoinSet::new();
+    let (places, mut connections) = (Places::new(MAX_CONNECTIONS), JoinSet::new());
     loop {
-        let Ok((socket, _)) = listener.accept().await else {
+        let Ok((socket, from)) = listener.accept().await else {
             // Most likely out of file descriptors, which only time can mend.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         while connections.try_join_next().is_some() {}
-        if connections.len() < MAX_CONNECTIONS {
-            connections.spawn(converse(socket, routes.clone()));
+        if let Some(place) = places.take(from.ip()) {
+            connections.spawn(converse(socket, routes.clone(), place));
         } else if let Ok(mut socket) = socket.into_std() {
             let _ = std::io::Write::write(&mut socket, BUSY);
         }
     }
 }
 
-async fn converse(socket: TcpStream, routes: axum::Router) {
+async fn converse(socket: TcpStream, routes: axum::Router, _place: Place) {
     // Neither is needed to serve, so failures are ignored.
     let _ = socket.set_nodelay(true);
     #[cfg(target_os = "linux")]

@@ -12,12 +12,14 @@ use base64::prelude::BASE64_STANDARD;
 use flashorder_replica::{find_in_log, wiring};
 use flashorder_types::client::{Refusal, Submission, Verdict};
 use flashorder_types::pipeline::Whereabouts;
-use flashorder_types::{Outcome, Transaction, TxId};
+use flashorder_types::{Transaction, TxId};
+use http_body_util::LengthLimitError;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::desk::Question;
+use super::json::outcome_json;
 use super::{Api, Desk, Failure, PATIENCE, place_in};
 
 #[derive(Deserialize)]
@@ -57,7 +59,11 @@ pub(super) async fn submit(
     }
     let late = |_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the body took over 10 s to arrive");
     let body = timeout(PATIENCE, body::to_bytes(body, limit)).await.map_err(late)?;
-    let transaction = parse(&body.map_err(|_| Refusal::TooLarge)?)?;
+    let unread = |error: axum::Error| match error.into_inner() {
+        cause if cause.is::<LengthLimitError>() => Refusal::TooLarge.into(),
+        cause => Failure::malformed(format!("the body could not be read: {cause}")),
+    };
+    let transaction = parse(&body.map_err(unread)?)?;
     if transaction.payload().len() > api.router.committee.limits().max_payload_bytes {
         return Err(Refusal::TooLarge.into());
     }
@@ -99,7 +105,7 @@ pub(super) async fn look_up(
     Ok(Json(match found {
         Whereabouts::Pending => json!({ "id": id, "status": "pending" }),
         Whereabouts::Decided(Verdict::Committed { seq, outcome }) => {
-            json!({ "id": id, "status": "committed", "seq": seq, "outcome": describe(outcome) })
+            json!({ "id": id, "status": "committed", "seq": seq, "outcome": outcome_json(outcome) })
         }
         Whereabouts::Decided(_) => json!({ "id": id, "status": "expired" }),
         Whereabouts::Unknown | Whereabouts::Forgotten => {
@@ -119,12 +125,4 @@ async fn search(api: Api, id: TxId) -> Result<Whereabouts, Failure> {
     Ok(entry.map_or(Whereabouts::Unknown, |entry| {
         Whereabouts::Decided(Verdict::Committed { seq: entry.seq, outcome: entry.outcome })
     }))
-}
-
-pub(super) fn describe(outcome: Outcome) -> Value {
-    match outcome {
-        Outcome::Applied(result) => json!({ "applied": result }),
-        Outcome::Failed(code) => json!({ "failed": code }),
-        _ => json!({}),
-    }
 }

@@ -19,7 +19,7 @@ impl Engine for Pompe {
     }
 
     fn needs(&self) -> Needs {
-        Needs { times: true, ..Needs::default() }
+        Needs::default().with_times()
     }
 
     fn order(&self, window: &Window, _: &Params) -> Result<Order, EngineError> {

@@ -27,7 +27,7 @@ impl Engine for Rashnu {
     }
 
     fn needs(&self) -> Needs {
-        Needs { access: true, ..Needs::default() }
+        Needs::default().with_access()
     }
 
     fn order(&self, window: &Window, params: &Params) -> Result<Order, EngineError> {

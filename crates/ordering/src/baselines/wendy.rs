@@ -24,7 +24,7 @@ impl Engine for Wendy {
     }
 
     fn needs(&self) -> Needs {
-        Needs { times: true, ..Needs::default() }
+        Needs::default().with_times()
     }
 
     fn order(&self, window: &Window, params: &Params) -> Result<Order, EngineError> {

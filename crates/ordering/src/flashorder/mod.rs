@@ -31,6 +31,7 @@ pub struct FlashOrder;
 
 impl FlashOrder {
     /// Orders the window on the given kernel instead of the fastest.
+    #[doc(hidden)]
     pub fn order_on(&self, kernel: Kernel, window: &Window, params: &Params) -> Order {
         let delta = params.delta.resolve(window);
         let runs = runs(window, delta);

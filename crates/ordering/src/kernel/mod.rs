@@ -29,6 +29,7 @@ pub(crate) struct Pairs {
 
 /// An instruction set for counting pairs. All give the same results.
 #[derive(Clone, Copy, Debug)]
+#[doc(hidden)]
 pub struct Kernel {
     level: Level,
     name: &'static str,

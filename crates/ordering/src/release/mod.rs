@@ -72,6 +72,7 @@ pub fn release(rows: &[Vec<u32>], ready: &[bool], params: &Params, max_window: u
 }
 
 /// [`release`] on the given kernel instead of the fastest.
+#[doc(hidden)]
 pub fn release_on(
     kernel: Kernel,
     rows: &[Vec<u32>],

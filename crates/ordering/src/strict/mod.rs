@@ -37,6 +37,7 @@ pub struct FlashOrderStrict;
 
 impl FlashOrderStrict {
     /// Orders the window on the given kernel instead of the fastest.
+    #[doc(hidden)]
     pub fn order_on(&self, kernel: Kernel, window: &Window, params: &Params) -> Order {
         let delta = params.delta.resolve(window);
         let runs = flashorder::runs(window, delta);

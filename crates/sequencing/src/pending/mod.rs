@@ -107,6 +107,13 @@ impl Pending {
         self.ids.seq(id)
     }
 
+    /// The committed bodies that `author`'s committed log lacks.
+    pub(crate) fn unlogged_by(&self, author: ReplicaId) -> impl Iterator<Item = TxId> {
+        let slots = self.bodies.iter().map(|&slot| slot as usize);
+        let lacking = slots.filter(move |&slot| self.slots.logs[slot] & 1 << author.0 == 0);
+        lacking.map(|slot| self.slots.ids[slot])
+    }
+
     pub(crate) fn make_room(&mut self, waiters: usize) {
         self.ids.make_room(waiters);
     }

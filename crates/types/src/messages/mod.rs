@@ -9,9 +9,10 @@ mod conduct;
 mod header;
 mod part;
 mod quorum;
+mod stored;
 mod timeout;
+mod verified;
 
-use std::ops::Deref;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -26,10 +27,13 @@ pub use part::{
     Part, PartKind,
 };
 pub use quorum::Signatures;
+pub use stored::Stored;
 pub use timeout::{Progress, Timeout, TimeoutCertificate};
+pub use verified::{Invalid, Verified, Verify};
+use verified::{require, require_cut, require_member, require_signed};
 
-use crate::storage::{Disk, DiskError, Key, Table};
-use crate::{Committee, Cut, Digest, Height, Kind, Page, ReplicaId, Signature};
+use crate::storage::{Key, Table};
+use crate::{Cut, Height, Page, ReplicaId};
 
 /// One frame between replicas. The order of the variants is part of the wire and stored formats.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -44,7 +48,7 @@ pub enum Message {
     Certificate(Arc<Certificate>),
     /// The certificates that the sender holds.
     Tips(Arc<Cut>),
-    /// A request for stored parts or certificates.
+    /// A request for stored records.
     Fetch(Fetch),
     /// A leader's block.
     Proposal(Arc<Proposal>),
@@ -71,7 +75,7 @@ pub enum Message {
 }
 
 /// A class of traffic with its own stream and queues, so that one never waits behind another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Lane {
     /// Votes, timeouts, certificates, proposals and requests.
     Control,
@@ -79,6 +83,28 @@ pub enum Lane {
     Payload,
     /// Answers to requests for old data.
     Sync,
+}
+
+impl Lane {
+    /// Every lane, in order of priority; `lane as usize` is its place.
+    pub const ALL: [Self; 3] = [Self::Control, Self::Payload, Self::Sync];
+
+    /// The largest frame that the lane carries, in bytes.
+    pub const fn max_frame(self) -> usize {
+        match self {
+            Self::Control => 1 << 20,
+            Self::Payload | Self::Sync => 4 << 20,
+        }
+    }
+
+    /// The most bytes that wait for one peer on this lane.
+    pub const fn max_queued(self) -> usize {
+        match self {
+            Self::Control => 4 << 20,
+            Self::Payload => 16 << 20,
+            Self::Sync => 8 << 20,
+        }
+    }
 }
 
 impl Message {
@@ -138,138 +164,7 @@ pub struct Fetch {
     pub count: u64,
 }
 
-/// Why a message was refused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Invalid(pub &'static str);
-
-fn require(condition: bool, problem: &'static str) -> Result<(), Invalid> {
-    if condition { Ok(()) } else { Err(Invalid(problem)) }
+impl Fetch {
+    /// The most records in one answer.
+    pub const MAX_RECORDS: u64 = 256;
 }
-
-fn require_member(committee: &Committee, replica: ReplicaId) -> Result<(), Invalid> {
-    require(replica.index() < committee.size(), "it names a replica outside the committee")
-}
-
-fn require_signed(
-    committee: &Committee,
-    signer: ReplicaId,
-    kind: Kind,
-    digest: &Digest,
-    signature: &Signature,
-) -> Result<(), Invalid> {
-    require(committee.verify(signer, kind, digest, signature), "a signature is wrong")
-}
-
-/// A message that can be checked against the committee alone.
-pub trait Verify {
-    /// The digest that identifies the message and that its signatures cover.
-    fn digest(&self) -> Digest;
-
-    /// Checks the message, given its [`digest`](Self::digest).
-    fn check(&self, digest: &Digest, committee: &Committee) -> Result<(), Invalid>;
-}
-
-impl Verify for Cut {
-    fn digest(&self) -> Digest {
-        Digest::of("cut", self)
-    }
-
-    fn check(&self, _: &Digest, committee: &Committee) -> Result<(), Invalid> {
-        require_cut(committee, self)
-    }
-}
-
-fn require_cut(committee: &Committee, cut: &Cut) -> Result<(), Invalid> {
-    require(cut.0.len() == committee.size(), "a cut does not have one count for each replica")
-}
-
-/// A message that has passed [`Verify::check`], with its digest. Cloning is cheap.
-#[derive(Debug)]
-pub struct Verified<T> {
-    message: Arc<T>,
-    digest: Digest,
-}
-
-impl<T: Verify> Verified<T> {
-    /// Checks a message from a peer.
-    pub fn new(message: impl Into<Arc<T>>, committee: &Committee) -> Result<Self, Invalid> {
-        let unchecked = Self::trusted(message);
-        unchecked.message.check(&unchecked.digest, committee)?;
-        Ok(unchecked)
-    }
-
-    /// Wraps a message that this replica made, or checked before it stored it.
-    pub fn trusted(message: impl Into<Arc<T>>) -> Self {
-        let message = message.into();
-        Self { digest: message.digest(), message }
-    }
-}
-
-impl<T> Verified<T> {
-    /// The message's digest.
-    pub fn digest(&self) -> Digest {
-        self.digest
-    }
-
-    /// The message, to send on.
-    pub fn share(&self) -> Arc<T> {
-        Arc::clone(&self.message)
-    }
-}
-
-impl<T> Clone for Verified<T> {
-    fn clone(&self) -> Self {
-        Self { message: self.share(), digest: self.digest }
-    }
-}
-
-impl<T> Deref for Verified<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.message
-    }
-}
-
-/// A message that is stored just as it is sent, so that serving it takes no decoding.
-pub trait Stored: Verify + Sized {
-    /// The contents of `message`, if it is of this kind.
-    fn unwrap(message: Message) -> Option<Arc<Self>>;
-
-    /// The stored message under `key`, if there is one.
-    fn load(disk: &dyn Disk, key: Key) -> Result<Option<Verified<Self>>, DiskError> {
-        disk.load(key)?.map(|message| open(key, message)).transpose()
-    }
-
-    /// The stored messages from `first` to the end of its run.
-    fn load_from(
-        disk: &dyn Disk,
-        first: Key,
-    ) -> impl DoubleEndedIterator<Item = Result<Verified<Self>, DiskError>> {
-        disk.load_from(first).map(|record| record.and_then(|(key, message)| open(key, message)))
-    }
-}
-
-fn open<T: Stored>(key: Key, message: Message) -> Result<Verified<T>, DiskError> {
-    let message = T::unwrap(message).ok_or_else(|| DiskError::damaged(key, "wrong kind"))?;
-    Ok(Verified::trusted(message))
-}
-
-macro_rules! stored {
-    ($type:ty, $variant:ident) => {
-        impl Stored for $type {
-            fn unwrap(message: Message) -> Option<Arc<Self>> {
-                if let Message::$variant(inner) = message { Some(inner) } else { None }
-            }
-        }
-    };
-}
-
-stored!(Part, Part);
-stored!(SignedHeader, Header);
-stored!(Certificate, Certificate);
-stored!(CertifiedBlock, Block);
-stored!(CertifiedCheckpoint, Checkpoint);
-stored!(Chunk, Chunk);
-stored!(Page, Page);

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use flashorder_client::{Fate, Pipeline, expires_in};
+use flashorder_node::outcome_json;
 use flashorder_types::client::Refusal;
 use flashorder_types::{Transaction, TxId};
 use serde_json::json;
@@ -16,7 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tracing::level_filters::LevelFilter;
 
 use self::input::{Encoding, Payloads};
-use super::lines::{Format, Lines, MAX_GATHERED, outcome_json, outcome_text};
+use super::lines::{Format, Lines, MAX_GATHERED, outcome_text};
 use crate::output::{Failure, Outcome, Output};
 use crate::{flags, logging, stop};
 
@@ -78,14 +79,27 @@ pub(crate) fn run(args: Args) -> Outcome {
         printed: 0,
         committed: 0,
     };
-    let cut_short = Runtime::new()
-        .map_err(stop::no_runtime)?
-        .block_on(async { run.send(Pipeline::connect(&committee).await?, payloads).await })?;
+    let runtime = Runtime::new().map_err(stop::no_runtime)?;
+    let signal = stop::signal(&runtime)?;
+    let send = async { run.send(Pipeline::connect(&committee).await?, payloads).await };
+    let ended = runtime.block_on(async {
+        tokio::select! {
+            ended = send => ended.map(Some),
+            () = signal => Ok(None),
+        }
+    })?;
+    if ended.is_none() {
+        run.abandon()?;
+    }
 
     let Run { printed, committed, lines, .. } = run;
     let report =
         json!({ "submitted": printed, "committed": committed, "transactions": lines.gathered });
     let output = Output::new(String::new(), &report)?;
+    let Some(cut_short) = ended else {
+        return output
+            .unless(Some("interrupted; look up the unknown ones before sending them again"));
+    };
     match cut_short {
         // Status 2 would suggest that nothing was sent.
         Some(reason) if printed > 0 => output.unless(Some(reason)),
@@ -185,6 +199,13 @@ impl Run {
             }
         }
         Ok(cut_short)
+    }
+
+    /// Reports all that is waiting. We chose the expiries, so nobody else could tell the ids.
+    fn abandon(&mut self) -> Result<(), Failure> {
+        self.waiting.iter_mut().for_each(|(_, fate)| *fate = fate.or(Some(Fate::Unknown)));
+        self.report();
+        self.lines.flush().map(drop)
     }
 
     fn settle(&mut self, number: u64, fate: Fate) {

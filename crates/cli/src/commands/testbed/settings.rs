@@ -1,7 +1,5 @@
 //! The flags of `testbed`, as the keys of a scenario that they stand for.
 
-use std::collections::BTreeMap;
-
 use clap::ArgMatches;
 use clap::parser::ValueSource;
 use flashorder_testbed::{Liar, Setting};
@@ -20,8 +18,7 @@ pub(super) fn of(args: &Args, flags: &ArgMatches) -> Result<Vec<Setting>, String
         .map_err(|_| format!("--seed: it must be at most {}", i64::MAX))?;
 
     let time = |time| json!(humantime::format_duration(time).to_string());
-    let options: BTreeMap<_, _> = committee.app_option.iter().cloned().collect();
-    let keys: [(&str, &str, Value); 14] = [
+    let keys: [(&str, &str, Value); 13] = [
         ("duration", "workload.duration", time(traffic.duration)),
         ("rate", "workload.rate", json!(traffic.rate)),
         ("seed", "seed", json!(seed)),
@@ -35,7 +32,6 @@ pub(super) fn of(args: &Args, flags: &ArgMatches) -> Result<Vec<Setting>, String
         ("lambda", "committee.lambda", json!(committee.fairness.lambda.to_string())),
         ("engine", "engines", json!([committee.engine])),
         ("app", "committee.application", json!(committee.app)),
-        ("app_option", "committee.options", json!(options)),
     ];
     let typed = keys
         .into_iter()
@@ -44,6 +40,10 @@ pub(super) fn of(args: &Args, flags: &ArgMatches) -> Result<Vec<Setting>, String
         let fault = json!({ "at": "0s", "action": "byzantine", "replicas": [replica], "behaviour": behaviour });
         Setting::new("fault", fault).map(Setting::appending)
     });
-    let settings = typed.map(|(_, key, value)| Setting::new(key, value)).chain(liars);
+    let option = |(name, value): &(String, String)| {
+        Setting::new("committee.options", json!({ name: value })).map(Setting::merging)
+    };
+    let settings = typed.map(|(_, key, value)| Setting::new(key, value));
+    let settings = settings.chain(committee.app_option.iter().map(option)).chain(liars);
     settings.chain(args.set.iter().cloned().map(Ok)).collect()
 }

@@ -39,8 +39,9 @@ pub(super) fn steps() -> impl FnMut(Step<'_>) + Send {
             let point =
                 swept.iter().zip(&run.point).map(|(key, value)| format!(", {key} = {value}"));
             let line = format!(
-                "Run {} of {total}: {}{}",
+                "[{}/{total}] run {}: {}{}",
                 run.run + 1,
+                run.run,
                 run.engine,
                 point.collect::<String>()
             );

@@ -12,6 +12,7 @@ use base64::prelude::BASE64_STANDARD;
 use flashorder_client::expires_in;
 use flashorder_testbed::{Cluster, Options};
 use flashorder_types::{Component, ReplicaId, Transaction};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::support::{PATIENCE, commit, options, transactions, until};
@@ -127,8 +128,7 @@ async fn bad_requests_are_refused_with_their_cause() {
 async fn a_stream_resumed_on_another_replica_gives_each_entry_once_beside_a_reader_that_never_reads()
  {
     let mut cluster = Cluster::launch(&plain()).await.unwrap();
-    let address = cluster.layout().nodes[1].http.trim_start_matches("http://").to_owned();
-    let mut asleep = TcpStream::connect(address).unwrap();
+    let mut asleep = connect(&cluster, 1);
     asleep.write_all(b"GET /v1/log/stream HTTP/1.1\r\nhost: x\r\n\r\n").unwrap();
     // More than the sockets between it and the replica can hold.
     let large = |byte| Transaction::new(vec![byte; 64 << 10], expires_in(PATIENCE));
@@ -184,4 +184,71 @@ async fn an_old_transaction_is_found_in_the_log_until_that_is_pruned() {
         assert_eq!((status, &answer["oldest"]), (410, &json!(1)));
     }
     assert_eq!(api.get(&path).0, 404);
+}
+
+fn connect(cluster: &Cluster, replica: usize) -> TcpStream {
+    TcpStream::connect(cluster.layout().nodes[replica].http.trim_start_matches("http://")).unwrap()
+}
+
+fn status_line(socket: &TcpStream, request: &str) -> String {
+    let (mut socket, mut line) = (BufReader::new(socket), String::new());
+    socket.get_mut().write_all(request.as_bytes()).unwrap();
+    socket.read_line(&mut line).unwrap();
+    line
+}
+
+#[tokio::test]
+async fn a_chunked_body_is_too_large_only_if_it_is_and_one_host_cannot_take_every_connection() {
+    let cluster = Cluster::launch(&plain()).await.unwrap();
+    let head = "POST /v1/transactions HTTP/1.1\r\nhost: x\r\ntransfer-encoding: chunked\r\n\r\n";
+    let long = 2 * cluster.committee().limits().max_payload_bytes + 1_025;
+    let long = format!("{long:x}\r\n{}", "A".repeat(long));
+    for (chunks, status) in [("zz\r\n", " 400 "), (&long, " 413 ")] {
+        let line = status_line(&connect(&cluster, 0), &format!("{head}{chunks}"));
+        assert!(line.contains(status), "{line}");
+    }
+
+    let health = "GET /healthz HTTP/1.1\r\nhost: x\r\n\r\n";
+    let held: Vec<_> = (0..384).map(|_| connect(&cluster, 1)).collect();
+    assert!(status_line(&connect(&cluster, 1), "").contains(" 429 "));
+    assert!(status_line(&held[383], health).contains(" 200 "));
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn requests_are_served_away_from_the_threads_that_carry_the_votes() {
+    let mut cluster = Cluster::launch(&plain()).await.unwrap();
+    let tasks = format!("/proc/{}/task", cluster.pid(ReplicaId(0)).unwrap());
+    let read = |task: &std::path::Path, file| std::fs::read_to_string(task.join(file)).unwrap();
+    let api = api(&cluster, 0);
+    assert_eq!(api.get("/healthz").0, 200);
+    let mut threads = std::fs::read_dir(tasks).unwrap().map(|task| task.unwrap().path());
+    let http = threads.find(|task| read(task, "comm") == "http\n").unwrap();
+    let switches = || -> u64 {
+        let count = |line: &str| line.split_once("ctxt_switches:")?.1.trim().parse::<u64>().ok();
+        read(&http, "status").lines().filter_map(count).sum()
+    };
+    let before = switches();
+    (0..200).for_each(|_| assert_eq!(api.get("/healthz").0, 200));
+    assert!(switches() > before, "the HTTP thread slept through the requests");
+}
+
+#[tokio::test]
+async fn an_interrupted_submit_prints_the_ids_of_what_it_has_sent() {
+    let mut cluster = Cluster::launch(&plain()).await.unwrap();
+    cluster.kill(ReplicaId(3));
+    cluster.kill(ReplicaId(4));
+    let mut command = Command::new(env!("CARGO_BIN_EXE_flashorder"));
+    command.args(["submit", "--json", "hello", "--committee"]).arg(&cluster.layout().committee);
+    let submit = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let api = api(&cluster, 0);
+    until(|| api.get("/metrics").1.as_str().unwrap().contains("flashorder_accepted_total 1")).await;
+    kill_process(Pid::from_child(&submit), Signal::INT).unwrap();
+
+    let ended = submit.wait_with_output().unwrap();
+    let report: Value = serde_json::from_slice(&ended.stdout).unwrap();
+    let sent = &report["transactions"][0];
+    assert_eq!((ended.status.code(), &sent["status"]), (Some(1), &json!("unknown")));
+    let path = format!("/v1/transactions/{}", sent["id"].as_str().unwrap());
+    assert_eq!(api.get(&path).1["status"], "pending");
 }

@@ -1,0 +1,14 @@
+//! Keeping users' text as text, in terminals and spreadsheets.
+
+/// One line, with nothing that a terminal would obey or that would reorder the text after it.
+pub fn printable(text: &str) -> String {
+    let reorders = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.replace(|c: char| c.is_control() || reorders(c), "\u{fffd}")
+}
+
+/// A field of a CSV file that no spreadsheet runs as a formula, and that `cat` can print.
+pub fn csv_field(text: &str) -> String {
+    let text = printable(&text.replace('\n', " | "));
+    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']);
+    if is_formula { format!("'{text}") } else { text }
+}
