@@ -18,7 +18,7 @@ pub enum Check {
     ExactlyOnce,
     /// Honest receipts match the log, and so each other.
     Receipts,
-    /// An honest replica signs one thing for each round, view and segment.
+    /// An honest replica signs one thing for each round, position, view and segment.
     OneSignature,
     /// An honest replica never halts, panics or sends an invalid message.
     Health,

@@ -181,6 +181,7 @@ impl World {
                 self.crash(host, away);
                 self.hosts[host].storage = Default::default();
                 self.hosts[host].tuning.rejoin = true;
+                self.checks.signatures.on_wipe(self.hosts[host].signer.id());
             }
             Fault::Partition(sides, noticed) => {
                 self.network.sides = sides;

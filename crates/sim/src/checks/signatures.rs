@@ -11,6 +11,8 @@ use crate::report::{Checked, ensure};
 enum Slot {
     Segment(u64),
     Header(ReplicaId, Round),
+    /// A header's place in its author's chain.
+    Position(ReplicaId, u64),
     Vote(View),
     Timeout(View),
 }
@@ -19,35 +21,52 @@ enum Slot {
 pub(crate) struct Signatures {
     signed: HashMap<(ReplicaId, Slot), Digest>,
     /// A vote names its header only by digest.
-    headers: HashMap<Digest, Slot>,
+    headers: HashMap<Digest, [Slot; 2]>,
 }
 
 impl Signatures {
+    /// A replica that lost its store cannot learn of a header of its own that no peer voted for, and
+    /// replaces it in a later round.
+    pub(crate) fn on_wipe(&mut self, replica: ReplicaId) {
+        self.signed.retain(|(signer, slot), _| {
+            *signer != replica || !matches!(slot, Slot::Position(author, _) if *author == replica)
+        });
+    }
+
     pub(crate) fn on_frame(&mut self, from: ReplicaId, honest: bool, frame: &[u8]) -> Checked {
         let Ok(message) = codec::decode(frame) else { return Ok(()) };
-        let (signer, slot, digest) = match message {
+        let (signer, slots, digest) = match message {
             Message::Part(it) if it.kind() == PartKind::Segment => {
-                (it.author, Slot::Segment(it.index), Part::digest(&it))
+                (it.author, vec![Slot::Segment(it.index)], Part::digest(&it))
             }
             Message::Header(it) => {
-                let (slot, digest) = (Slot::Header(it.header.author, it.header.round), it.digest());
-                self.headers.insert(digest, slot);
-                (it.header.author, slot, digest)
+                let (header, digest) = (&it.header, it.digest());
+                let author = header.author;
+                let slots =
+                    [Slot::Header(author, header.round), Slot::Position(author, header.index())];
+                self.headers.insert(digest, slots);
+                (author, slots.into(), digest)
             }
             Message::HeaderVote(it) => match self.headers.get(&it.header) {
-                Some(&slot) => (it.voter, slot, it.header),
+                Some(&slots) => (it.voter, slots.into(), it.header),
                 None => return Ok(()),
             },
             Message::Proposal(it) => {
-                (it.block.author, Slot::Vote(it.block.view), it.block.id().contents)
+                (it.block.author, vec![Slot::Vote(it.block.view)], it.block.id().contents)
             }
-            Message::Vote(it) => (it.voter, Slot::Vote(it.block.view), it.block.contents),
-            Message::Timeout(it) => (it.voter, Slot::Timeout(it.progress.view()), it.digest()),
+            Message::Vote(it) => (it.voter, vec![Slot::Vote(it.block.view)], it.block.contents),
+            Message::Timeout(it) => {
+                (it.voter, vec![Slot::Timeout(it.progress.view())], it.digest())
+            }
             _ => return Ok(()),
         };
         if !honest || signer != from {
             return Ok(());
         }
+        slots.into_iter().try_for_each(|slot| self.on_signature(from, slot, digest))
+    }
+
+    fn on_signature(&mut self, from: ReplicaId, slot: Slot, digest: Digest) -> Checked {
         match (self.signed.insert((from, slot), digest), slot) {
             (Some(earlier), _) => {
                 ensure!(
