@@ -74,11 +74,6 @@ impl Store {
         Ok(Self(Arc::new(Shared { pass: Mutex::new(None), engine: Arc::new(engine) })))
     }
 
-    /// Whether [`Store::open`] created the store.
-    pub fn is_new(&self) -> bool {
-        self.0.engine.directory.is_new
-    }
-
     /// Applies `changes` in order, all or none. With `sync`, everything committed so far is on disk
     /// when this returns. Blocks while the disk is behind.
     pub fn commit(&self, changes: Vec<Change>, sync: bool) -> Result<(), StoreError> {

@@ -10,12 +10,14 @@ mod groups;
 mod notices;
 mod page;
 mod plots;
+mod routes;
 mod sheet;
-mod tables;
+mod summaries;
+mod table;
 #[cfg(test)]
 mod tests;
 mod words;
 
 pub(crate) use self::page::html;
 pub(crate) use self::sheet::csv;
-pub(crate) use self::tables::markdown as table;
+pub(crate) use self::summaries::markdown as table;

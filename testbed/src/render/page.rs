@@ -7,8 +7,9 @@ use super::columns;
 use super::groups::{Status, Sweep};
 use super::notices::notices;
 use super::plots::{self, FITTING, FROM_ZERO, MEDIAN_LATENCY, THROUGHPUT};
-use super::tables::{self, Table};
+use super::table::Table;
 use super::words::{count, distinct, gather, number};
+use super::{routes, summaries};
 use crate::{Hardware, Report, Results};
 
 const POLICY: &str =
@@ -134,7 +135,7 @@ fn performance(sweep: &Sweep) -> Markup {
                in the charts. Latency runs from a transaction's scheduled send time to its f + 1 \
                matching receipts.",
         charts: Vec::new(),
-        table: Some(tables::summary(sweep)),
+        table: Some(summaries::summary(sweep)),
     };
     let trade_off = Section {
         id: "trade-off",
@@ -178,7 +179,7 @@ fn performance(sweep: &Sweep) -> Markup {
                the store. The rest of its CPU time is QUIC, the kernel and the store's background \
                work. Waiting is left out, so this is no breakdown of latency.",
         charts: plots::stages(sweep),
-        table: Some(tables::costs(sweep)),
+        table: Some(summaries::costs(sweep)),
     };
     html! {
         (summary.html(0)) (trade_off.html(4)) (swept.html(8))
@@ -197,7 +198,7 @@ fn fairness(sweep: &Sweep) -> Markup {
                summed over the repeats. MaxGrp is the largest cluster or component. An engine that \
                commits no evidence has no row.",
         charts: plots::swept(sweep, figures),
-        table: Some(tables::fairness(sweep)),
+        table: Some(summaries::fairness(sweep)),
     };
     let races = Section {
         id: "races",
@@ -205,13 +206,13 @@ fn fairness(sweep: &Sweep) -> Markup {
         note: "The attacker wins a race if its copy is committed before the victim. The races of all \
                repeats are counted together, with Wilson's 95% interval.",
         charts: plots::races(sweep),
-        table: Some(tables::races(sweep)),
+        table: Some(summaries::races(sweep)),
     };
     html! { (fairness.html(8)) (races.html(4)) }
 }
 
 fn round_trips(sweep: &Sweep) -> Markup {
-    let routes = tables::routes(sweep);
+    let routes = routes::routes(sweep);
     let (open, folded) = routes.split_at(OPEN_ROUTES.min(routes.len()));
     let section = Section {
         id: "round-trips",
@@ -223,14 +224,14 @@ fn round_trips(sweep: &Sweep) -> Markup {
             .filter(|_| routes.iter().any(|route| route.configured_ms != routes[0].configured_ms))
             .into_iter()
             .collect(),
-        table: Some(tables::round_trips(open)),
+        table: Some(routes::round_trips(open)),
     };
     html! {
         (section.html(1))
         @if !folded.is_empty() {
             details {
                 summary { (count(folded.len(), "more row")) }
-                (tables::round_trips(folded).html())
+                (routes::round_trips(folded).html())
             }
         }
     }

@@ -4,7 +4,7 @@ use super::axis::Axis;
 use super::chart::{Chart, Look, Point, Series, Style, xs, ys};
 use super::columns::{self, Figure};
 use super::groups::{Facet, Group, Spread, Sweep, share};
-use super::tables::Route;
+use super::routes::Route;
 use super::words::{brief, distinct, gather};
 use crate::{Injected, Rate};
 

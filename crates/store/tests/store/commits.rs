@@ -16,9 +16,8 @@ use super::*;
 fn commits_match_a_map_across_reopening() {
     let (dir, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(1));
     let mut model = BTreeMap::new();
-    for run in 0..3 {
+    for _ in 0..3 {
         let store = open(dir.path());
-        assert_eq!(store.is_new(), run == 0);
         assert_eq!(contents(&store), Vec::from_iter(model.clone()));
         for _ in 0..150 {
             let mut changes = Vec::new();

@@ -47,7 +47,7 @@ fn a_store_is_locked_until_its_last_clone_is_dropped() {
     let clone = open(&path).clone();
     assert_eq!(refusal(&path), ErrorKind::Locked);
     drop(clone);
-    assert!(!open(&path).is_new());
+    assert_eq!(contents(&open(&path)), []);
 }
 
 #[test]
@@ -56,5 +56,6 @@ fn an_interrupted_creation_starts_again() {
     drop(open(dir.path()));
     fs::rename(dir.path().join("identity"), dir.path().join("identity.new")).unwrap();
     fs::remove_file(dir.path().join("db/version")).unwrap();
-    assert!(open(dir.path()).is_new());
+    assert_eq!(contents(&open(dir.path())), []);
+    assert!(dir.path().join("identity").exists());
 }
