@@ -8,7 +8,7 @@ use crate::agent::{Checked, Played, Stopped};
 use crate::figures::{Costs, HostLoad, StageTime};
 use crate::hosts::Host;
 use crate::results::VERSION;
-use crate::warnings::{bottlenecks, free_fsync, too_many_faults};
+use crate::warnings::{bottlenecks, free_fsync, stalls, too_many_faults};
 use crate::{Error, Liar, Options, Report, round_trips};
 
 pub(crate) fn report(
@@ -80,7 +80,7 @@ pub(crate) fn report(
     let theirs = theirs.chain(checked.into_iter().flat_map(|it| it.warnings));
     let theirs: BTreeSet<_> =
         theirs.chain(stopped.into_iter().flat_map(|it| it.warnings)).collect();
-    report.warnings = bottlenecks(options, &report);
+    report.warnings = stalls(&report).chain(bottlenecks(options, &report)).collect();
     report.warnings.extend(too_many_faults(options, &report).into_iter().chain(theirs));
     report.warnings.extend(in_memory);
     Ok(report)

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use flashorder_client::Rate;
 
-use crate::figures::HostLoad;
+use crate::figures::{HostLoad, Injected};
 use crate::script::Action;
 use crate::{Options, Report};
 
@@ -61,6 +61,22 @@ pub(crate) fn too_many_faults(options: &Options, report: &Report) -> Option<Stri
             report.faults
         )
     })
+}
+
+pub(crate) fn stalls(report: &Report) -> impl Iterator<Item = String> {
+    let leaves_no_quorum = |fault: &Injected| {
+        let smaller = fault.replicas.len().min(report.nodes.saturating_sub(fault.replicas.len()));
+        fault.action == Action::Partition.name() && smaller > report.faults
+    };
+    let split = report.injected.iter().any(leaves_no_quorum);
+    let unsettled = report.load.pending > 0 && !report.load.interrupted;
+    let warnings = [
+        split.then_some("a partition left neither side a quorum, so it had to stall until a heal"),
+        unsettled.then_some(
+            "some transactions were still pending after the drain, and are in no latency",
+        ),
+    ];
+    warnings.into_iter().flatten().map(String::from)
 }
 
 pub(crate) fn free_fsync(fsync: bool, in_memory: bool) -> Option<String> {

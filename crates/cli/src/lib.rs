@@ -92,19 +92,27 @@ pub fn run(plugins: Plugins, args: impl IntoIterator<Item = impl Into<OsString>>
     }
 }
 
-fn parse(args: &[OsString], plugins: &Plugins) -> Result<(Cli, ArgMatches), clap::Error> {
-    let command = Cli::command().mut_subcommands(|subcommand| {
-        let engines = match subcommand.get_name() {
-            "order" => plugins.engines.names().join(", "),
-            _ => plugins.engine_names().join(", "),
-        };
+/// The engines that a command takes. Ordering actors run only in whole replicas.
+fn engines_of(command: &clap::Command, plugins: &Plugins) -> Vec<String> {
+    match command.get_name() {
+        "order" | "simulate" => plugins.engines.names().into_iter().map(Into::into).collect(),
+        _ => plugins.engine_names(),
+    }
+}
+
+fn definition(plugins: &Plugins) -> clap::Command {
+    Cli::command().mut_subcommands(|subcommand| {
+        let engines = engines_of(&subcommand, plugins).join(", ");
         // A negative number then gets its flag's own error, not "unexpected argument".
         subcommand.allow_negative_numbers(true).mut_args(|arg| match arg.get_id().as_str() {
             "engine" => arg.help(format!("The ordering engine: {engines}")),
             _ => arg,
         })
-    });
-    let mut matches = command.try_get_matches_from(args)?;
+    })
+}
+
+fn parse(args: &[OsString], plugins: &Plugins) -> Result<(Cli, ArgMatches), clap::Error> {
+    let mut matches = definition(plugins).try_get_matches_from(args)?;
     let cli = Cli::from_arg_matches(&matches)?;
     Ok((cli, matches.remove_subcommand().map(|(_, flags)| flags).unwrap_or_default()))
 }

@@ -20,7 +20,9 @@ pub(crate) fn start(level: LevelFilter) -> Result<(), Failure> {
 }
 
 pub(crate) fn start_as(format: Format, level: LevelFilter) -> Result<(), Failure> {
-    let wanted = std::env::var("RUST_LOG").unwrap_or_default();
+    let wanted = std::env::var("RUST_LOG").ok().filter(|it| !it.trim().is_empty());
+    // The store's engine narrates its files at info.
+    let wanted = wanted.unwrap_or_else(|| format!("{level},fjall=warn,lsm_tree=warn"));
     let filter = EnvFilter::builder().with_default_directive(level.into()).parse(wanted);
     let filter = filter.map_err(|cause| {
         Failure::usage(format!("RUST_LOG: {cause}; use a level such as info or debug"))

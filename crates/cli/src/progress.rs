@@ -38,7 +38,8 @@ impl Display {
         let state = tps.map_or("awaiting the last receipts".into(), |tps| {
             format!("{} tx/s", HumanCount(tps as u64))
         });
-        let line = format!("{second:>3}/{total} s  {} committed, {state}", HumanCount(committed));
+        let sent_for = total.min(second as f64);
+        let line = format!("{sent_for:>3}/{total} s  {} committed, {state}", HumanCount(committed));
         if !self.bar.is_hidden() {
             self.bar.set_position(elapsed.as_millis() as u64);
             self.bar.set_message(line);

@@ -92,6 +92,16 @@ async fn a_consumer_that_is_killed_and_resumed_sees_each_entry_once() {
 }
 
 #[tokio::test]
+async fn submit_says_when_too_few_replicas_answer_for_a_commit() {
+    let mut cluster = launch().await;
+    [3, 4].into_iter().for_each(|replica| cluster.kill(ReplicaId(replica)));
+    let (mut submit, mut line) = (client(&cluster, "submit hi"), String::new());
+    let mut stderr = BufReader::new(submit.stderr.take().unwrap());
+    timeout(PATIENCE, stderr.read_line(&mut line)).await.unwrap().unwrap();
+    assert!(line.contains("replicas answer, and a commit takes 4"), "{line}");
+}
+
+#[tokio::test]
 async fn the_follower_outlives_every_replica() {
     let mut cluster = launch().await;
     let mut follower = Follower::connect(cluster.committee(), 0).await.unwrap();

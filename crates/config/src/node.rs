@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use flashorder_text::{MAX_TOML_BYTES, Text, TextError};
-use flashorder_types::{Signer, Tuning};
+use flashorder_types::{Member, Signer, Tuning};
 use serde::Deserialize;
 
 use crate::address::{is_loopback, port_of};
@@ -109,6 +109,14 @@ pub fn load_node(path: &Path) -> Result<NodeConfig, ConfigError> {
                 path.display()
             ));
         }
+    }
+    let listed_there = |it: &Member| it.address == listen.to_string() && it.key != member.key;
+    if let Some(other) = signer.committee().members().iter().position(listed_there) {
+        warnings.push(format!(
+            "listen is {listen}, the address of replica {other}, but {} is the key of replica {}",
+            key_file.display(),
+            signer.id()
+        ));
     }
     if signer.committee().rules().testing {
         warnings.push(format!(

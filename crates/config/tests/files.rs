@@ -139,6 +139,14 @@ fn keys_are_private_and_an_open_one_gets_a_warning() {
 }
 
 #[test]
+fn another_replicas_key_gets_a_warning() {
+    let cluster = Cluster::new();
+    cluster.edit(NODE, "key_file", "key_file = '../node-1/key'");
+    let warnings = load_node(&cluster.path(NODE)).unwrap().warnings;
+    assert!(warnings[0].contains("is the key of replica 1"), "{warnings:?}");
+}
+
+#[test]
 fn a_public_address_behind_a_loopback_listener_gets_a_warning() {
     let cluster = Cluster::new();
     cluster.edit(COMMITTEE, "address", "address = 'a.example.org:9000'");

@@ -27,7 +27,9 @@ const NO_APPLICATION_PROTOCOL: u8 = 120;
 #[non_exhaustive]
 pub enum NetworkError {
     /// Another socket holds the address.
-    #[error("UDP address {0} is already in use; stop what is using it, or choose another port")]
+    #[error(
+        "UDP address {0} is already in use; stop what is using it, or choose another port (for a new committee, with init --base-port)"
+    )]
     AddressInUse(SocketAddr),
     /// The socket could not be opened for another reason.
     #[error("cannot listen on UDP address {address}: {cause}; check the listen address")]

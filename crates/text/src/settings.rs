@@ -91,6 +91,9 @@ fn reword(message: &str) -> String {
     if let Some(key) = message.strip_prefix("missing field ") {
         return format!("the key {key} is missing; add it");
     }
+    if message.ends_with("expected a duration") {
+        return format!("{message}, in quotes and with a unit, such as \"500ms\"");
+    }
     let unknown = [("unknown field `", "key"), ("unknown variant `", "value")];
     let parts = unknown.iter().find_map(|(prefix, noun)| {
         Some((noun, message.strip_prefix(prefix)?.rsplit_once("`, expected ")?))

@@ -91,7 +91,7 @@ pub enum Refusal {
     #[error("the payload is larger than the committee's max_payload_bytes")]
     TooLarge,
     /// It has expired by the replica's clock.
-    #[error("expires_at is in the past")]
+    #[error("expires_at, which is in Unix milliseconds, is in the past")]
     Expired,
     /// It would live too long.
     #[error("expires_at is further ahead than the committee's max_lifetime")]

@@ -97,6 +97,7 @@ fn each_mistake_is_refused_on_its_line() {
         |at, action| format!("[[fault]]\nat = '{at}s'\naction = '{action}'\nreplicas = [1]\n");
     for (text, expected) in [
         ("[workload]\nduraton = '1s'", "line 3: unknown key `duraton`; did you mean `duration`?"),
+        ("[workload]\nduration = 10", "in quotes and with a unit"),
         ("engines = ['fifo']", "line 2: there is no engine named \"fifo\""),
         ("engines = []", "line 2: engines × swept values × repeats must come to 1 to 2000 runs"),
         ("[committee]\n\nblock_size = 0", "line 4: block_size sets max_window"),

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use flashorder_client::load::Payloads;
 use flashorder_config::{Plan, Ports};
 
 use crate::flags::NewCommittee;
@@ -43,8 +44,11 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
     let mut text = format!("Created a committee: {}\n\n", summary::committee(&plan.rules));
     text += "Start each replica:\n";
     text.extend(layout.nodes.iter().map(|node| command("node", "--config", &node.config)));
-    text += "\nThen send it load:\n";
-    text += &command("load", "--committee", &layout.committee);
+    let (step, name) = match Payloads::for_application(&plan.rules.application, 0) {
+        Ok(_) => ("send it load", "load"),
+        Err(_) => ("send it payloads, one a line", "submit"),
+    };
+    text += &format!("\nThen {step}:\n{}", command(name, "--committee", &layout.committee));
     Output::new(text, &layout)
 }
 

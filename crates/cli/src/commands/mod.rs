@@ -60,7 +60,7 @@ impl Command {
     pub(crate) fn run(self, flags: &ArgMatches, plugins: Plugins) -> Outcome {
         match self {
             Self::Testbed(args) => testbed::run(*args, flags, plugins),
-            Self::Completions(args) => completions::run(args),
+            Self::Completions(args) => completions::run(args, &plugins),
             Self::Agent(args) => agent::run(args, plugins),
             Self::Order(args) => order::run(args, &plugins),
             Self::Simulate(args) => simulate::run(args, &plugins),

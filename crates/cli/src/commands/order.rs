@@ -65,7 +65,14 @@ impl Args {
     fn engine(&self, plugins: &Plugins) -> Result<Arc<dyn Engine>, Failure> {
         let name = &self.engine;
         let engine = plugins.engines.get(name);
-        let engine = engine.map_err(|cause| Failure::usage(format!("--engine: {cause}")))?;
+        let engine = engine.map_err(|cause| {
+            Failure::usage(match plugins.engine_names().contains(name) {
+                true => format!(
+                    "--engine: {name:?} is an ordering actor, which needs a cluster; try testbed"
+                ),
+                false => format!("--engine: {cause}"),
+            })
+        })?;
         if !self.reference {
             return Ok(engine);
         }

@@ -24,7 +24,7 @@ pub(crate) struct Args {
     #[arg(long, alias = "engine", global = true, value_name = "E,...", value_delimiter = ',')]
     engines: Vec<String>,
 
-    /// Trials of each case [default: 20; front-run 100, boundary 400, grind 1000]
+    /// Trials of each case, except in cluster [default: 20; front-run 100, boundary 400, grind 1000]
     #[arg(long, global = true, value_name = "K", allow_negative_numbers = true)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_TRIALS)))]
     trials: Option<u32>,
@@ -34,7 +34,7 @@ pub(crate) struct Args {
     #[arg(allow_negative_numbers = true)]
     seed: u64,
 
-    /// Also write CSV, JSON and SVG plots here, over this experiment's earlier files
+    /// Also write CSV, JSON and SVG plots here, over this experiment's earlier files; not in cluster
     #[arg(long, global = true, value_name = "DIR")]
     out: Option<PathBuf>,
 }

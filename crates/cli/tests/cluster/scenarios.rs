@@ -66,6 +66,16 @@ fn a_partition_without_a_quorum_stops_commits_until_it_heals() {
 }
 
 #[test]
+fn a_partition_that_never_heals_is_named_as_why_transactions_are_pending() {
+    let run = &runs(
+        "workload = { rate = 100, duration = '4s', drain = '100ms' }
+        fault = [{ at = '3s', action = 'partition', replicas = [3, 4] }]",
+    )[0];
+    let warnings = run["warnings"].to_string();
+    assert!(warnings.contains("neither side a quorum") && warnings.contains("pending"), "{run}");
+}
+
+#[test]
 fn clients_in_regions_meet_their_delays_and_their_loads_add_up() {
     let run = &runs(
         "workload = { rate = 101, duration = '2s', clients = 2 }

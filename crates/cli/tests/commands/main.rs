@@ -114,8 +114,13 @@ fn bad_arguments_are_named() {
 }
 
 #[test]
-fn completions_cover_commands_and_their_flags() {
-    let script = Sandbox::new().run("completions bash").stdout;
-    assert!(script.contains("testbed") && script.contains("--inventory"), "{script}");
+fn completions_offer_commands_flags_and_names_but_nothing_hidden() {
+    for shell in ["bash", "zsh", "fish"] {
+        let script = Sandbox::new().run(&format!("completions {shell}")).stdout;
+        for word in ["testbed", "inventory", "version", "block-size-wan", "wendy"] {
+            assert!(script.contains(word), "{shell} lacks {word}");
+        }
+        assert!(!script.contains("partitions-from-stdin") && !script.contains("agent"), "{shell}");
+    }
     Sandbox::new().refuses("completions dos", "bash");
 }

@@ -72,6 +72,7 @@ fn bad_input_is_named() {
     sandbox.refuses("order absent", "absent: no such file");
     sandbox.refuses("order -", "standard input: there are no rows");
     sandbox.refuses("order - --engine fifo", "choose one of: ");
+    sandbox.refuses("order - --engine none", "needs a cluster");
 }
 
 #[test]

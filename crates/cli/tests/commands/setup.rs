@@ -28,6 +28,15 @@ fn init_names_the_files_and_urls_that_it_made() {
 }
 
 #[test]
+fn init_suggests_load_only_where_load_can_sign() {
+    let sandbox = Sandbox::new();
+    assert!(sandbox.run("init --dir a").stdout.contains(" load --committee"));
+    let key = &sandbox.run("keygen --out key --json").json(0)["public_key"];
+    let options = format!("--app-option signed=true --app-option owners={}", key.as_str().unwrap());
+    assert!(sandbox.run(&format!("init --dir b {options}")).stdout.contains(" submit --committee"));
+}
+
+#[test]
 fn committee_flags_reach_the_file() {
     let given =
         rules("--nodes 13 --faults 1 --gamma 5/6 --delta 2 --lambda 1.1 --engine none --app log");

@@ -93,7 +93,7 @@ impl Options {
     }
 }
 
-/// How long a generated transaction lives, unless [`Options::lifetime`] says.
+/// How long a generated transaction lives, unless the [`Options`] give a `lifetime`.
 pub fn default_lifetime(limits: &Limits) -> Duration {
     DEFAULT_LIFETIME.min(limits.max_lifetime / 2)
 }

@@ -18,11 +18,13 @@ use tracing::level_filters::LevelFilter;
 
 use self::input::{Encoding, Payloads};
 use super::lines::{Format, Lines, MAX_GATHERED, outcome_text};
-use crate::output::{Failure, Outcome, Output};
+use crate::output::{Failure, Outcome, Output, warn};
 use crate::{flags, logging, stop};
 
 const USUAL_LIFETIME: Duration = Duration::from_secs(30);
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
+/// How long replicas have to connect before their absence is mentioned.
+const CONNECTING: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(after_help = "Each line has an id, a position and an outcome, between tabs.")]
@@ -73,6 +75,7 @@ pub(crate) fn run(args: Args) -> Outcome {
         stamper: Stamper { lifetime, expires_at: 0, stamped: HashSet::new() },
         in_flight: args.in_flight.into(),
         most_inputs,
+        quorum: committee.quorum(),
         lines,
         waiting: VecDeque::new(),
         busy: BTreeSet::new(),
@@ -141,6 +144,7 @@ struct Run {
     stamper: Stamper,
     in_flight: usize,
     most_inputs: u64,
+    quorum: usize,
     lines: Lines,
     /// Those from number `printed` on.
     waiting: VecDeque<(Transaction, Option<Fate>)>,
@@ -158,7 +162,14 @@ impl Run {
         mut payloads: Payloads,
     ) -> Result<Option<String>, Failure> {
         let (mut reading, mut cut_short, mut retry_at) = (true, None, Instant::now());
+        let mut warn_from = Some(Instant::now() + CONNECTING);
         while reading || !self.waiting.is_empty() {
+            let (reached, quorum) = (pipeline.connected(), self.quorum);
+            if reached < quorum && warn_from.take_if(|from| *from <= Instant::now()).is_some() {
+                warn(format_args!(
+                    "only {reached} replicas answer, and a commit takes {quorum}; start the others"
+                ));
+            }
             let (mut read, mut due, mut fates) = (Vec::new(), BTreeSet::new(), Vec::new());
             let room = if self.busy.is_empty() { self.in_flight - self.waiting.len() } else { 0 };
             tokio::select! {
