@@ -81,8 +81,8 @@ pub fn main(plugins: Plugins) -> ExitCode {
 /// As [`main`], with these arguments. `testbed` starts its replicas from the running executable,
 /// which must therefore hand `node` on to one of the two.
 pub fn run(plugins: Plugins, args: impl IntoIterator<Item = impl Into<OsString>>) -> ExitCode {
-    let program = std::env::args_os().next().unwrap_or_else(|| "flashorder".into());
-    let args: Vec<_> = [program].into_iter().chain(args.into_iter().map(Into::into)).collect();
+    let args: Vec<_> =
+        [shell::program()].into_iter().chain(args.into_iter().map(Into::into)).collect();
     match parse(&args, &plugins) {
         Ok((cli, flags)) => output::finish(cli.command.run(&flags, plugins), cli.json),
         Err(error) => {

@@ -49,13 +49,17 @@ impl Payloads {
     /// As [`fixed`](Self::fixed), if a committee with these rules takes such payloads.
     pub fn fixed_for(rules: &Rules, size: usize) -> Result<Self, Error> {
         let most = rules.limits.max_payload_bytes;
-        Err(Error::Usage(if rules.application.name == "smallbank" {
-            "smallbank's operations have their own sizes, so give none".into()
-        } else if size > most {
-            format!("the committee takes at most {most} bytes (max_payload_bytes), not {size}")
-        } else {
-            return Self::fixed(size);
-        }))
+        if rules.application.name == "smallbank" {
+            return Err(Error::Usage(
+                "smallbank's operations have their own sizes, so give none".into(),
+            ));
+        }
+        if size > most {
+            let problem =
+                format!("the committee takes at most {most} bytes (max_payload_bytes), not {size}");
+            return Err(Error::Usage(problem));
+        }
+        Self::fixed(size)
     }
 
     /// What suits a committee's application: the default mix for `smallbank`, signed if the bank
