@@ -101,14 +101,46 @@ fn twenty_senders_leave_a_newcomer_some_of_the_quota() {
     }
 }
 
-/// One that forgot them would batch beyond its quota, and peers would not vote for its next header.
-#[test]
-fn a_replica_keeps_the_batches_that_peers_still_charge_it_for() {
+/// A committee that keeps as little history as it may, and has pruned some.
+fn pruned() -> Net {
     let mut rules = rules();
     (rules.limits.checkpoint_interval, rules.limits.snapshot_interval) = (millis(50), millis(100));
     let mut net = Net::with(rules, |net| net.tuning.retain = millis(1));
     net.traffic(60, 30);
-    let has_first_batch =
-        |at: usize| net.nodes[at].disk.get(Table::Batches.of(ReplicaId(0), 0)).unwrap().is_some();
-    assert_eq!(ALL.map(has_first_batch), [true, false, false, false, false]);
+    net
+}
+
+/// Which replicas hold replica 0's first batch.
+fn holders_of_first_batch(net: &Net) -> [bool; 5] {
+    ALL.map(|at| net.nodes[at].disk.get(Table::Batches.of(ReplicaId(0), 0)).unwrap().is_some())
+}
+
+/// One that forgot them would batch beyond its quota, and peers would not vote for its next header.
+#[test]
+fn a_replica_keeps_the_batches_that_peers_still_charge_it_for() {
+    let mut net = pruned();
+    assert_eq!(holders_of_first_batch(&net), [true, false, false, false, false]);
+    net.crash(0);
+    net.start(0);
+    assert_eq!(holders_of_first_batch(&net), [true, false, false, false, false]);
+}
+
+#[test]
+fn a_replicas_own_batches_go_at_a_snapshot_that_prunes_nothing_else() {
+    let mut net = pruned();
+    net.run(net.five.committee.limits().memory());
+    // The first snapshot after the lull leaves no more than the two that are always kept.
+    net.traffic(1, 1_000);
+    assert_eq!(holders_of_first_batch(&net), [false; 5]);
+}
+
+#[test]
+fn a_replica_that_never_stays_up_for_long_still_deletes_its_own_batches() {
+    let mut net = pruned();
+    for _ in 0..4 {
+        net.run(net.five.committee.limits().memory() / 3);
+        net.crash(0);
+        net.start(0);
+    }
+    assert_eq!(holders_of_first_batch(&net), [false; 5]);
 }

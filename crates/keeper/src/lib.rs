@@ -186,7 +186,7 @@ impl Keeper {
             bytes: 0,
             checkpoints: Checkpoints::recover(signer.clone(), &tuning, disk, executed, effects)?,
             uncertified: BTreeMap::new(),
-            retention: Retention::recover(signer.clone(), &tuning, disk)?,
+            retention: Retention::recover(signer.clone(), &tuning, disk, now, effects)?,
             stalled: Backoff::new(tuning.catch_up_delay, 0),
             last_gain: None,
             download: None,

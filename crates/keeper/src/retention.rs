@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use flashorder_types::machine::Effects;
-use flashorder_types::messages::{CertifiedBlock, PartKind, Run};
+use flashorder_types::messages::{CertifiedBlock, Part, PartKind, Run, Stored};
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
-use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning};
+use flashorder_types::{GRACE, Height, ReplicaId, Signer, Timestamp, Tuning};
 use serde::{Deserialize, Serialize};
 
 use crate::{Output, Snapshot};
@@ -45,6 +45,27 @@ impl Mark {
             bytes,
         }
     }
+
+    /// The keys of `author`'s next batch and segment.
+    fn parts_of(&self, author: ReplicaId) -> [Key; 2] {
+        let [_, batch, segment] = self.next[author.index()];
+        [Table::Batches.of(author, batch), Table::Segments.of(author, segment)]
+    }
+}
+
+fn delete_below(key: Key, effects: &mut Effects<Output>) {
+    effects.writes.push(Write::DeleteRange(key.earlier()));
+}
+
+/// The key of the first part before `end` that holds an id still remembered at `now`, or `end`.
+fn first_remembered(disk: &dyn Disk, end: Key, now: Timestamp) -> Result<Key, DiskError> {
+    for part in Part::load_from(disk, Key { index: 0, ..end }) {
+        let part = part?;
+        if part.key() >= end || part.latest_expiry() + GRACE > now {
+            return Ok(part.key().min(end));
+        }
+    }
+    Ok(end)
 }
 
 /// The heights of the certified snapshots in `disk`, oldest first.
@@ -78,17 +99,25 @@ pub(crate) struct Retention {
 }
 
 impl Retention {
+    /// Reads the marks, and makes the deletions that were still owed when the replica stopped, as
+    /// far as they are due. The next pruning covers the rest.
     pub(crate) fn recover(
         signer: Signer,
         tuning: &Tuning,
         disk: &dyn Disk,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
         let marks = disk.load_from(Table::Marks.at(0)).map(|record| Ok(record?.1));
+        let marks: VecDeque<Mark> = marks.collect::<Result<_, _>>()?;
+        for end in marks.front().iter().flat_map(|floor| floor.parts_of(signer.id())) {
+            delete_below(first_remembered(disk, end, now)?, effects);
+        }
         Ok(Self {
             signer,
             max_age: tuning.retain,
             max_bytes: tuning.retain_bytes,
-            marks: marks.collect::<Result<_, _>>()?,
+            marks,
             own_parts: VecDeque::new(),
         })
     }
@@ -111,6 +140,9 @@ impl Retention {
         if self.marks.len() < before {
             self.prune(now, effects);
         }
+        while let Some((_, parts)) = self.own_parts.pop_front_if(|(safe, _)| *safe <= now) {
+            parts.into_iter().for_each(|end| delete_below(end, effects));
+        }
     }
 
     /// Records a downloaded snapshot. Nothing that we held before it connects to it.
@@ -122,27 +154,22 @@ impl Retention {
 
     fn prune(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         let Some(floor) = self.marks.front() else { return };
-        let mut delete_below = |key: Key| effects.writes.push(Write::DeleteRange(key.earlier()));
         for table in [Table::Blocks, Table::Checkpoints, Table::Marks] {
-            delete_below(table.at(floor.height.0));
+            delete_below(table.at(floor.height.0), effects);
         }
-        delete_below(Run::Snapshot(floor.height).key(0));
-        delete_below(Table::Log.at(floor.log));
+        delete_below(Run::Snapshot(floor.height).key(0), effects);
+        delete_below(Table::Log.at(floor.log), effects);
 
         let (me, committee) = (self.signer.id(), self.signer.committee());
-        for (author, &[certificate, batch, segment]) in (0..).map(ReplicaId).zip(&floor.next) {
-            delete_below(Table::Certificates.of(author, certificate));
-            let parts = [Table::Batches.of(author, batch), Table::Segments.of(author, segment)];
+        for (author, &[certificate, ..]) in committee.replicas().zip(&floor.next) {
+            delete_below(Table::Certificates.of(author, certificate), effects);
+            let parts = floor.parts_of(author);
             if author == me {
-                let logged_by = floor.time + committee.limits().max_clock_skew;
-                let safe = logged_by + committee.limits().memory();
-                self.own_parts.push_back((safe, parts));
+                // They were sealed before now. Block time says less, for it may lag any clock.
+                self.own_parts.push_back((now + committee.limits().memory(), parts));
             } else {
-                parts.into_iter().for_each(&mut delete_below);
+                parts.into_iter().for_each(|end| delete_below(end, effects));
             }
-        }
-        while let Some((_, parts)) = self.own_parts.pop_front_if(|(safe, _)| *safe <= now) {
-            parts.into_iter().for_each(&mut delete_below);
         }
     }
 }
