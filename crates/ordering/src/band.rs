@@ -36,6 +36,8 @@ pub(crate) struct Band<R> {
     pub(crate) ranks: Columns<R>,
     /// `reach[a] > a`, and a is settled ahead of every position from `reach[a]` on.
     pub(crate) reach: Vec<u32>,
+    /// For each word of positions, the first word with a transaction whose reach extends into it.
+    reached_from: Vec<usize>,
     sieve: Sieve,
 }
 
@@ -49,37 +51,36 @@ pub(crate) struct Layout<'a, R> {
 
 impl<R: Rank> Band<R> {
     pub(crate) fn new(ranks: Columns<R>, reach: Vec<u32>) -> Self {
-        Self { ranks, reach, sieve: Sieve::default() }
+        let mut reached_from = Vec::new();
+        for (word, reaches) in reach.chunks(WORD).enumerate() {
+            let end = (reaches.iter().copied().fold(0, u32::max) as usize).div_ceil(WORD);
+            reached_from.resize(reached_from.len().max(end), word);
+        }
+        Self { ranks, reach, reached_from, sieve: Sieve::default() }
+    }
+
+    /// `node` is settled behind everything in a word before these, and ahead of all after them.
+    pub(crate) fn near(&self, node: usize) -> Range<usize> {
+        self.reached_from[node / WORD]..(self.reach[node] as usize).div_ceil(WORD)
     }
 
     /// [`Graph::scan`](crate::graph::Graph::scan), through the sieve if many of the words are
-    /// `near` the node.
+    /// [near](Self::near) the node.
     #[inline]
     pub(crate) fn scan<T>(
         &self,
         kernel: Kernel,
         query: Query,
-        near: Range<usize>,
         mut words: Range<usize>,
         mut look: impl FnMut(usize) -> Option<T>,
     ) -> Option<T> {
         /// Many scans end within this many words, which cost less than setting out to sift.
         const UNSIFTED: usize = 4;
-        if !Sieve::pays(words.len().min(near.len()), self.reach.len()) {
+        if !Sieve::pays(words.len().min(self.near(query.node).len()), self.reach.len()) {
             return words.rev().find_map(look);
         }
         let soon = words.by_ref().rev().take(UNSIFTED).find_map(&mut look);
         soon.or_else(|| self.sieve.sift(kernel, &self.ranks, query, words).find_map(look))
-    }
-
-    /// For each word of positions, the first word with a transaction whose reach extends into it.
-    pub(crate) fn reached_from(&self) -> Vec<usize> {
-        let mut reached_from = Vec::new();
-        for (word, reaches) in self.reach.chunks(WORD).enumerate() {
-            let end = (reaches.iter().copied().fold(0, u32::max) as usize).div_ceil(WORD);
-            reached_from.resize(reached_from.len().max(end), word);
-        }
-        reached_from
     }
 }
 

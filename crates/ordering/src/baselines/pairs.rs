@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use crate::{
     Kernel, Order, Params, Window,
-    band::{Band, Evidence},
-    graph::{Graph, Set, WORD},
+    band::Evidence,
+    graph::{Graph, Set},
     partition::Partition,
     ranks::Columns,
 };
@@ -33,12 +33,10 @@ impl Pairs {
         let evidence = Evidence::new(Kernel::detect(), window.rows(), window.len());
         let line = evidence.line::<u16>(params.faults);
         let band = evidence.band(&line, settled);
-        let (reached_from, Band { ranks, reach, .. }) = (band.reached_from(), band);
-        let near = reach.iter().enumerate().map(|(node, &end)| {
-            reached_from[node / WORD] as u16..(end as usize).div_ceil(WORD) as u16
-        });
+        let near = (0..line.len()).map(|node| band.near(node));
+        let near = near.map(|words| words.start as u16..words.end as u16).collect();
         let tau = params.tau().try_into().unwrap_or(u16::MAX);
-        Self { kernel: evidence.kernel, ranks, line, tau, near: near.collect() }
+        Self { kernel: evidence.kernel, ranks: band.ranks, line, tau, near }
     }
 
     pub(super) fn near(&self, node: usize) -> Range<usize> {

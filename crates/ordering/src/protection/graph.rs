@@ -17,8 +17,6 @@ use crate::{
 pub(crate) struct PairGraph {
     pub(super) kernel: Kernel,
     band: Band<u16>,
-    /// For each word, the first word with a transaction whose reach extends into it.
-    reached_from: Vec<usize>,
     most_dissent: u16,
     support: Support,
 }
@@ -41,7 +39,6 @@ impl PairGraph {
         let implied = evidence.fewest_holders() > 2 * most_dissent;
         Self {
             kernel: evidence.kernel,
-            reached_from: band.reached_from(),
             band,
             most_dissent: most_dissent as u16,
             support: if implied { Support::Implied } else { support },
@@ -64,7 +61,7 @@ impl PairGraph {
 
     /// `node` has an edge from everything in a word before these, and to everything after them.
     pub(super) fn near(&self, node: usize) -> Range<usize> {
-        self.reached_from[node / WORD]..self.reach(node).div_ceil(WORD)
+        self.band.near(node)
     }
 
     /// Those of the bits `among` of `word` with an edge to `node`. Fills in their `dissent`.
@@ -123,6 +120,6 @@ impl Graph for UpTo<'_> {
         look: impl FnMut(usize) -> Option<T>,
     ) -> Option<T> {
         let query = Query { node, among, sought, threshold: usize::from(self.dissent) + 1 };
-        self.graph.band.scan(self.graph.kernel, query, self.near(node), words, look)
+        self.graph.band.scan(self.graph.kernel, query, words, look)
     }
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use crate::{
     Kernel,
     band::{Band, Evidence},
-    graph::{Graph, Set, Side, WORD},
+    graph::{Graph, Set, Side},
     ranks::Rank,
     sieve::{Query, Sought},
 };
@@ -17,8 +17,6 @@ use crate::{
 pub(super) struct Pairs<R> {
     kernel: Kernel,
     band: Band<R>,
-    /// For each word, the first word with a transaction whose reach extends into it.
-    reached_from: Vec<usize>,
     tau: R,
     higher: R,
 }
@@ -27,9 +25,8 @@ impl<R: Rank> Pairs<R> {
     /// The `higher` threshold is at least `tau`.
     pub(super) fn new(evidence: &Evidence, line: &[u32], tau: usize, higher: usize) -> Self {
         let band = evidence.band(line, |support, dissent| support >= higher && dissent < tau);
-        let reached_from = band.reached_from();
         let [tau, higher] = [tau, higher].map(|it| R::of(it.min(evidence.rows.len() + 1)));
-        Self { kernel: evidence.kernel, band, reached_from, tau, higher }
+        Self { kernel: evidence.kernel, band, tau, higher }
     }
 
     pub(super) fn binding(&self) -> impl Graph {
@@ -53,7 +50,7 @@ impl<R: Rank> Graph for Below<'_, R> {
     }
 
     fn near(&self, node: usize) -> Range<usize> {
-        self.pairs.reached_from[node / WORD]..(self.pairs.band.reach[node] as usize).div_ceil(WORD)
+        self.pairs.band.near(node)
     }
 
     fn neighbours(&self, node: usize, side: Side, word: usize) -> u64 {
@@ -69,6 +66,6 @@ impl<R: Rank> Graph for Below<'_, R> {
         look: impl FnMut(usize) -> Option<T>,
     ) -> Option<T> {
         let query = Query { node, among, sought, threshold: self.threshold.index() };
-        self.pairs.band.scan(self.pairs.kernel, query, self.near(node), words, look)
+        self.pairs.band.scan(self.pairs.kernel, query, words, look)
     }
 }
