@@ -1,6 +1,6 @@
 //! Liars that keep something back.
 
-use flashorder_observation as observer;
+use flashorder_mempool::observer;
 use flashorder_replica::wiring::{Event, Input, Route};
 use flashorder_types::Timestamp;
 use flashorder_types::machine::{Action, Effects};

@@ -1,8 +1,9 @@
-//! A Narwhal-style mempool, as three I/O-free state machines.
+//! A Narwhal-style mempool, as four I/O-free state machines.
 //!
 //! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 //!
 //! - The [`worker`] admits transactions, notes each first sighting, and seals batches of bodies.
+//! - The [`observer`] cuts those sightings into the signed segments of this replica's log.
 //! - The [`primary`] builds the DAG: it proposes headers, votes, and forms certificates.
 //! - The [`depot`] holds everyone's batches and segments, fetches what is missing, and turns each
 //!   committed block into the sub-DAG that ordering consumes.
@@ -18,6 +19,7 @@
 mod block_time;
 pub mod depot;
 mod frontier;
+pub mod observer;
 pub mod primary;
 mod quota;
 pub mod worker;

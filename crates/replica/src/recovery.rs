@@ -8,7 +8,7 @@ use flashorder_keeper::{self as keeper, Delivered, Keeper, Snapshot, Standing, s
 use flashorder_mempool::depot::Depot;
 use flashorder_mempool::primary::Primary;
 use flashorder_mempool::worker::Worker;
-use flashorder_observation::Observer;
+use flashorder_mempool::observer::{self, Observer};
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine};
 use flashorder_types::messages::{
     CertifiedBlock, CertifiedCheckpoint, Message, PartKind, Signatures, Stored,
@@ -186,7 +186,7 @@ fn pipeline(
             let observing = sequencer.observes();
             let mut worker =
                 Worker::new(signer.clone(), tuning.clone(), observing, disk, &frontier, now)?;
-            flashorder_observation::recall(disk, committee, me, now, |id| worker.recall(id))?;
+            observer::recall(disk, committee, me, now, |id| worker.recall(id))?;
             worker.resume(disk, now, effects)?;
             sequencer.unlogged_by(me).for_each(|id| worker.adopt(id, now, effects));
             Ok(worker)

@@ -23,7 +23,7 @@ use flashorder_keeper::{self as keeper, Delivered, Keeper};
 use flashorder_mempool::depot::{self, Depot};
 use flashorder_mempool::primary::{self, Primary};
 use flashorder_mempool::worker::{self, Worker};
-use flashorder_observation::{self as observer, Observer};
+use flashorder_mempool::observer::{self, Observer};
 use flashorder_sequencing::{self as sequencer, Sequencer};
 use flashorder_types::client::{Executed, Notice, Origin, Receipt, Submission};
 use flashorder_types::machine::Machine;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use flashorder_observation as observer;
+use flashorder_mempool::observer;
 use flashorder_replica::wiring::{self, Event, Input, Route};
 use flashorder_replica::{Replica, StageId, link_changed, receive, serve};
 use flashorder_types::machine::{Action, Effects, KEY_IN_USE, Packet, Recipient};

@@ -1,9 +1,7 @@
-//! Observation gossip: a replica's append-only log of the ids it has received.
-//!
-//! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
+//! The observer: a replica's append-only log of the ids it has received, gossiped to all.
 //!
 //! The log is cut into segments. Each names the digest of the one before, is signed, is durable
-//! before anyone sees it, and goes to every peer. The mempool's next header then names it, and a
+//! before anyone sees it, and goes to every peer. The primary's next header then names it, and a
 //! certificate on that header fixes it as the one log that this author has.
 
 use flashorder_types::machine::{Effects, Machine};
