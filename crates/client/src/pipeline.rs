@@ -115,6 +115,11 @@ impl<T> Pipeline<T> {
         self.tracker.pause()
     }
 
+    /// For how much longer a new transaction would wait for nothing but that pause.
+    pub(crate) fn pause_left(&self) -> Duration {
+        self.tracker.pause_left(now())
+    }
+
     /// Rejects what has waited this long for credit, if that is less than half its life.
     pub(crate) fn wait_at_most(&mut self, longest: Duration) {
         self.tracker.longest_wait = longest;

@@ -182,6 +182,12 @@ impl Generator {
                     if draining {
                         break;
                     }
+                    // A batch made too early would leave a whole pause after its successor was due.
+                    let early = pipeline.pause_left();
+                    if !early.is_zero() {
+                        timer.as_mut().reset(Instant::now() + early);
+                        continue;
+                    }
                     let now = start.elapsed();
                     sent_until = now.min(duration);
                     let first = meter.submitted;

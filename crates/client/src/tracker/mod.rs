@@ -164,6 +164,14 @@ impl<T> Tracker<T> {
         most.min(table::MAX_LEN).saturating_sub(self.unsettled())
     }
 
+    /// For how much longer a new transaction would wait for nothing but the pause.
+    pub(crate) fn pause_left(&self, now: Timestamp) -> Duration {
+        if self.unsettled() == 0 || self.waiting() > 0 {
+            return Duration::ZERO;
+        }
+        (self.released_at + self.credits.pause()).since(now).min(self.credits.pause())
+    }
+
     pub(crate) fn pause(&self) -> Duration {
         self.credits.pause()
     }

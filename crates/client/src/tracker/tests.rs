@@ -218,7 +218,9 @@ fn large_payloads_reach_the_credit_in_bytes_first() {
 fn frames_keep_the_pause_only_while_something_is_unsettled() {
     let mut scene = Scene::sent(1);
     scene.grant(ALL, 100, 30_000);
+    assert_eq!(scene.tracker.pause_left(scene.now), Duration::from_millis(30));
     scene.add(2, 1);
+    assert_eq!(scene.tracker.pause_left(scene.now), Duration::ZERO);
     assert_eq!(scene.frames(ALL), []);
     assert_eq!(scene.tracker.deadline(scene.now), Some(Timestamp::from_millis(30)));
     scene.wait(30);

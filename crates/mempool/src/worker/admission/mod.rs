@@ -42,6 +42,9 @@ const OVERRUN: usize = 10;
 const PAUSE_PER_CONNECTION: Duration = Duration::from_millis(2);
 /// but for no longer than a commit takes at present, or than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// While under half of the window is in use there is time for more requests, and the pause shrinks in
+/// proportion, by up to this factor.
+const IDLE_SHRINK: usize = 4;
 
 #[derive(Debug, Default)]
 struct Connection {
@@ -198,16 +201,19 @@ impl Admission {
         let active = |it: &Account| it.connections.values().filter(|it| it.share.peak > 0).count();
         let connections: usize = self.accounts.values().map(active).sum();
         let senders = self.accounts.values().filter(|account| account.share.peak > 0).count();
-        let peak = self.accounts.values().map(|account| account.share.peak).sum();
+        let peak: usize = self.accounts.values().map(|account| account.share.peak).sum();
         self.window.update(now, Use { in_flight: self.total.count, peak, connections });
         self.divided.count = self.window.size();
         let longest = LONGEST_PAUSE.min(self.window.latency());
+        let whole = self.divided.count;
+        let used = (2 * peak).clamp(whole.div_ceil(IDLE_SHRINK), whole);
+        let per_connection = scale(PAUSE_PER_CONNECTION.as_micros() as usize, used, whole) as u64;
 
         divide(self.divided.count, self.accounts.values_mut().map(|account| &mut account.share));
         for account in self.accounts.values_mut() {
             // One sender's many connections do not slow another's few.
             let others = connections.min(senders * active(account)).saturating_sub(1);
-            account.pause = longest.min(PAUSE_PER_CONNECTION * others.min(1 << 20) as u32);
+            account.pause = longest.min(Duration::from_micros(per_connection * others as u64));
             divide(account.share.grant, account.connections.values_mut().map(|it| &mut it.share));
             for (&client, connection) in &mut account.connections {
                 connection.tell(client, self.divided, account.pause, effects);

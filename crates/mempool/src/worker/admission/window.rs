@@ -22,10 +22,10 @@ const REPLICAS: (usize, usize) = (5, 25);
 /// Otherwise it is this many round trips, which is about two unloaded commits.
 const ROUND_TRIPS: u32 = 10;
 const LONGEST_TARGET: Duration = Duration::from_secs(10);
-/// A window that is not in use has room for this many transactions a second, so that a burst need
-/// not wait for it to grow.
-const RESTING_RATE: u64 = 10_000;
-/// One that is in use may fall to this.
+/// A window that is not in use has this much room, so that a burst need not wait for it to grow. A
+/// larger committee takes longer over each transaction, so it gets no more than a small one.
+const RESTING_SIZE: u64 = 4_000;
+/// One that is in use may fall to this many transactions a second.
 const LEAST_RATE: u64 = 1_000;
 /// Many connections need more, or each request would hold too little to be worth its cost. Each
 /// active one lengthens the target by this much,
@@ -113,11 +113,15 @@ impl Window {
         self.taken = fade(self.taken, elapsed, target);
         let waited = in_flight as u64 * elapsed.min(target).as_micros() as u64;
         self.waited = fade(self.waited + waited, elapsed, target);
-        let rate = if 2 * peak >= self.size() && peak > 0 { LEAST_RATE } else { RESTING_RATE };
+        let floor = if 2 * peak >= self.size() && peak > 0 {
+            LEAST_RATE * target.as_millis() as u64 / 1_000
+        } else {
+            RESTING_SIZE * target.as_millis() as u64 / self.shortest_target.as_millis() as u64
+        };
         let [low, high] = [PER_CONNECTION.0, PER_CONNECTION.1].map(|it| it * connections as u64);
         let lately = self.executed.min(self.taken);
         let crowded = lately * CROWDED_TARGET.as_millis() as u64 / target.as_millis() as u64;
-        let least = rate * target.as_millis() as u64 / 1_000 + crowded.clamp(low, high);
+        let least = floor + crowded.clamp(low, high);
         let before = fade(self.size, elapsed, target * FALL);
         self.size = lately.max(before).max(least).min(self.largest);
     }
