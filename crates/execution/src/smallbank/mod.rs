@@ -1,6 +1,7 @@
 //! The SmallBank benchmark: accounts with a checking and a savings balance, six operations on
 //! them, and a generator of skewed traffic.
 
+mod admitted;
 mod operation;
 mod owners;
 #[cfg(test)]
@@ -233,7 +234,7 @@ struct Keys {
 
 impl Inspector for Keys {
     fn admit(&self, payload: &[u8]) -> bool {
-        self.owners.as_ref().is_none_or(|owners| owners.verify(payload, self.accounts).is_ok())
+        self.owners.as_ref().is_none_or(|owners| owners.admit(payload, self.accounts))
     }
 
     /// A payload that is no operation of this bank touches nothing. Signatures are not checked

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ed25519_dalek::{Signature, Signer};
 use flashorder_types::{Component, Digest, Hasher, SigningKey, VerifyingKey};
 
+use super::admitted::Admitted;
 use super::{Failure, Operation};
 use crate::ApplicationError;
 
@@ -17,6 +18,7 @@ const TEST_OWNERS: u32 = 64;
 pub(super) struct Owners {
     keys: Arc<[VerifyingKey]>,
     realm: String,
+    admitted: Arc<Admitted>,
 }
 
 /// The owners of a bank without the `owners` option. Anyone can derive them, so they protect
@@ -63,7 +65,8 @@ impl Owners {
                     Some(list) => parse_keys(list)?,
                     None => test_keys().iter().map(SigningKey::verifying_key).collect(),
                 };
-                Ok(Some(Self { keys, realm: realm.unwrap_or_default().into() }))
+                let (realm, admitted) = (realm.unwrap_or_default().into(), Arc::default());
+                Ok(Some(Self { keys, realm, admitted }))
             }
             (other, ..) => {
                 refuse(format!("smallbank's signed must be true or false, not {other:?}"))
@@ -75,6 +78,11 @@ impl Owners {
         &self.realm
     }
 
+    /// Whether [`verify`](Self::verify) takes `payload`. If so, the next call skips the signature.
+    pub(super) fn admit(&self, payload: &[u8], accounts: u32) -> bool {
+        self.verify(payload, accounts).inspect(|_| self.admitted.insert(payload)).is_ok()
+    }
+
     /// The operation in `payload` and its nonce, if the account's owner signed them.
     pub(super) fn verify(
         &self,
@@ -84,8 +92,10 @@ impl Owners {
         let (body, signature) = payload.split_last_chunk().ok_or(Failure::BadSignature)?;
         let operation = Operation::admit(body, accounts)?;
         let key = &self.keys[operation.actor() as usize % self.keys.len()];
-        key.verify_strict(&message(&self.realm, body).0, &Signature::from_bytes(signature))
-            .map_err(|_| Failure::BadSignature)?;
+        if !self.admitted.remove(payload) {
+            key.verify_strict(&message(&self.realm, body).0, &Signature::from_bytes(signature))
+                .map_err(|_| Failure::BadSignature)?;
+        }
         let nonce = body.get(2..).and_then(<[u8]>::first_chunk).ok_or(Failure::Malformed)?;
         Ok((operation, u64::from_be_bytes(*nonce)))
     }

@@ -33,6 +33,7 @@ fn only_the_owners_signature_on_these_bytes_in_this_realm_counts() {
         bad.extend([altered, good[..index].to_vec()]);
     }
     let before = bank.digest();
+    assert!(bank.inspector().admit(&good));
     for payload in bad {
         assert!(!bank.inspector().admit(&payload));
         assert!(matches!(bank.apply(&payload), Outcome::Failed(_)));
