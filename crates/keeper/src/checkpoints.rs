@@ -160,6 +160,10 @@ impl Checkpoints {
         effects.put(Table::Checkpoints.at(height.0), &Message::Checkpoint(certified.share()));
         let checkpoint = certified.checkpoint;
         let is_snapshot = checkpoint.snapshot.is_some();
+        if is_snapshot {
+            // A laggard casts no vote towards it, so one liar can keep it short of a quorum's.
+            effects.send(Recipient::Others, &Message::Checkpoint(certified.share()));
+        }
         for votes in &mut self.votes {
             let waits = |vote: &Verified<CheckpointVote>| vote.checkpoint.snapshot.is_some();
             votes.retain(|at, vote| *at > height || *at < height && !is_snapshot && waits(vote));
