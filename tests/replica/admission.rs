@@ -57,7 +57,7 @@ impl Door {
         self.worker.wake(self.now, &mut effects);
         self.worker.handle(input, self.now, &mut effects);
         // Watches are passed on with the seal.
-        self.worker.handle(Input::Flush, self.now, &mut effects);
+        self.worker.handle(Input::Flush(0), self.now, &mut effects);
         for action in effects.immediate {
             match action {
                 Action::Emit(Output::Watch(watches)) => {
@@ -79,7 +79,7 @@ impl Door {
     fn pass(&mut self, wait: u64) {
         for _ in 0..wait / 50 {
             self.now = self.now + millis(50);
-            self.tell(Input::Flush);
+            self.tell(Input::Flush(0));
         }
     }
 

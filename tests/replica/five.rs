@@ -66,6 +66,7 @@ impl Five {
             parent: parent.id(),
             time: parent.time.max(START) + millis(1),
             bench: leaders::bench(parent, view, &parent.cut, 1),
+            tips: Vec::new(),
             ..parent.clone()
         }
     }

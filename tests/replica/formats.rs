@@ -75,35 +75,34 @@ fn encoded<T: Serialize + DeserializeOwned + PartialEq + Debug>(samples: Vec<(&s
     lines
 }
 
-/// Encodes the samples of the first release and those added since, which together cover an enum.
-fn both<T: Serialize + DeserializeOwned + PartialEq + Debug>(
-    first: Vec<(&str, T)>,
-    later: Vec<(&str, T)>,
-) -> (Lines, Lines) {
-    let count = first.len();
-    let mut lines = encoded(first.into_iter().chain(later).collect());
-    let later = lines.split_off(count);
-    (lines, later)
+/// Encodes the samples that each version added, which together cover an enum.
+fn by_version<T: Serialize + DeserializeOwned + PartialEq + Debug>(
+    added: [Vec<(&str, T)>; 3],
+) -> [Lines; 3] {
+    let counts = added.each_ref().map(Vec::len);
+    let mut lines = encoded(added.into_iter().flatten().collect()).into_iter();
+    counts.map(|count| lines.by_ref().take(count).collect())
 }
 
 #[test]
 fn the_wire_format_is_pinned() {
+    use samples::*;
     let five = Five::new(pinned_rules());
-    let mut lines = vec![
+    let digests = vec![
         ("committee-digest".into(), five.committee.digest().0.to_vec()),
-        ("transaction-id".into(), samples::transaction().id().0.to_vec()),
+        ("transaction-id".into(), transaction().id().0.to_vec()),
     ];
-    let mut added = Lines::new();
-    for (first, later) in [
-        both(samples::messages(&five), samples::second_messages(&five)),
-        both(samples::requests(), samples::revised_requests(&five)),
-        both(samples::replies(), samples::revised_replies()),
+    let mut files = [digests, Lines::new(), Lines::new()];
+    for added in [
+        by_version([messages(&five), second_messages(&five), third_messages(&five)]),
+        by_version([requests(), revised_requests(&five), Vec::new()]),
+        by_version([replies(), revised_replies(), Vec::new()]),
     ] {
-        lines.extend(first);
-        added.extend(later);
+        files.iter_mut().zip(added).for_each(|(file, lines)| file.extend(lines));
     }
-    is_pinned("wire.txt", &lines);
-    is_pinned("wire-2.txt", &added);
+    for (name, lines) in ["wire.txt", "wire-2.txt", "wire-3.txt"].into_iter().zip(&files) {
+        is_pinned(name, lines);
+    }
 }
 
 fn is_pinned(file: &str, lines: &Lines) {

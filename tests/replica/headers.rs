@@ -56,11 +56,12 @@ impl Script {
     /// Offers it `header`, has `meanwhile` happen while the depot checks, and says whether it voted.
     fn votes_for(&mut self, header: Header, meanwhile: Option<Input>) -> bool {
         let signed = SignedHeader::new(header, &self.five.signers[AUTHOR.index()]);
-        let asked = self.tell(Input::Header(signed.clone())).immediate;
-        assert!(asked.iter().any(|it| matches!(it, Action::Emit(Output::Check(_)))), "it is valid");
+        let asked = self.tell(Input::Header(signed)).immediate;
+        let check = |it| if let Action::Emit(Output::Check(it)) = it { Some(it) } else { None };
+        let Some(check) = asked.into_iter().find_map(check) else { return false };
         meanwhile.into_iter().for_each(|input| drop(self.tell(input)));
         let is_vote = |it: &_| matches!(it, Action::Send(it) if matches!(message(it), Message::HeaderVote(_)));
-        self.tell(Input::Stored(signed)).durable.iter().any(is_vote)
+        self.tell(Input::Stored(check)).durable.iter().any(is_vote)
     }
 }
 

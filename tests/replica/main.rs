@@ -1,6 +1,7 @@
 //! The replica's state machines without I/O: scripted faults, liars, formats and hostile bytes.
 
 mod admission;
+mod ambushes;
 mod five;
 mod formats;
 mod headers;
@@ -16,6 +17,7 @@ mod samples;
 mod shipped;
 mod stalls;
 mod targets;
+mod tips;
 mod tricks;
 mod versions;
 mod voting;

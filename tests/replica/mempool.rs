@@ -1,8 +1,8 @@
 //! What clients and peers can make the worker and the depot hold, and what a restart must not lose.
 
-use flashorder_mempool::Frontier;
 use flashorder_mempool::depot::{self, Depot};
 use flashorder_mempool::worker::{Input, Output, Worker};
+use flashorder_mempool::{Certified, Frontier};
 use flashorder_replica::wiring;
 use flashorder_types::client::{Origin, Pacing, Submission};
 use flashorder_types::machine::{Action, Effects, Machine};
@@ -12,7 +12,7 @@ use flashorder_types::storage::{MemoryDisk, Write};
 use flashorder_types::*;
 
 use crate::five::{Five, START, millis, rules};
-use crate::net::{ALL, Net, message};
+use crate::net::{ALL, Net, message, offered};
 
 const LIAR: ReplicaId = ReplicaId(4);
 const LARGE: usize = 10_000;
@@ -80,7 +80,7 @@ impl Desk {
         let mut effects = Effects::default();
         self.worker.wake(self.now, &mut effects);
         let sealed = |output| if let Output::Sealed(batch) = output { Some(batch) } else { None };
-        outputs(effects).chain(self.tell(Input::Flush)).filter_map(sealed).collect()
+        outputs(effects).chain(self.tell(Input::Flush(0))).filter_map(sealed).collect()
     }
 
     fn certify(&mut self, batches: Vec<Verified<Part>>) {
@@ -168,8 +168,8 @@ fn a_batch_that_its_author_skips_is_not_left_in_the_store() {
     let (parents, spans) = (Cut::empty(5), [Span::fresh(1), Span::default()]);
     let header = Header { author: LIAR, round: Round(1), parents, spans, time: None };
     let signatures = five.quorum(Kind::Header, header.digest());
-    let certificate = Verified::trusted(Certificate { header, signatures });
-    step(&mut depot, depot::Input::Certified(certificate), START);
+    let vertex = Verified::trusted(Vertex::Certificate(Certificate { header, signatures }.into()));
+    step(&mut depot, depot::Input::Certified(Certified { vertex, voters: Vec::new() }), START);
     let block = Block { cut: Cut(vec![0, 0, 0, 0, 1]), ..five.child(&Block::genesis(5), 1) };
     let commit = depot::Input::Commit(Verified::trusted(five.certified(&block)));
     let writes = step(&mut depot, commit, START).writes;
@@ -253,12 +253,11 @@ fn ids_ground_onto_two_homes_are_batched_by_others_once_those_have_used_their_qu
 }
 
 #[test]
-fn a_replica_that_gets_no_votes_stops_lengthening_its_log_until_it_does() {
+fn a_replica_whose_headers_are_not_certified_stops_lengthening_its_log_until_they_are() {
     let mut rules = rules();
     rules.limits.max_lifetime = millis(3_000);
     let mut net = Net::with(rules, |net| net.tuning.max_remembered = 60);
-    net.link =
-        Box::new(|_, to, packet| to != 4 || !matches!(message(packet), Message::HeaderVote(_)));
+    net.link = Box::new(|from, _, packet| from != 4 || offered(message(packet)).is_none());
     let logged = |net: &Net| -> usize {
         let ids = |it| match it {
             Message::Part(part) if part.author == LIAR => part.observations().map(|ids| ids.len()),

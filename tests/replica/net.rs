@@ -8,7 +8,7 @@ use flashorder_replica::wiring::{self, Event, Input, Occupation, Route};
 use flashorder_replica::{Plugins, Replica, Stage, StageId, link_changed, receive, serve};
 use flashorder_types::client::{Receipt, Submission};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
-use flashorder_types::messages::{Message, Stored};
+use flashorder_types::messages::{Block, CertifiedBlock, Header, Message, Run, Stored, Vertex};
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, MemoryDisk, Table};
 use flashorder_types::*;
@@ -275,6 +275,21 @@ impl Net {
         pages.flat_map(|page| page.transactions.clone()).map(|it| it.id()).collect()
     }
 
+    /// The committed blocks in a replica's store.
+    pub(crate) fn blocks(&self, at: usize) -> Vec<Block> {
+        let blocks = CertifiedBlock::load_from(&self.nodes[at].disk, Table::Blocks.at(0));
+        blocks.map(|it| it.unwrap().block.clone()).collect()
+    }
+
+    /// The newest header of each author that a replica has stored.
+    pub(crate) fn newest_headers(&self, at: usize) -> [Header; 5] {
+        ALL.map(|author| {
+            let first = Run::Headers(ReplicaId(author as u16)).key(0);
+            let newest = Vertex::load_from(&self.nodes[at].disk, first).next_back();
+            newest.unwrap().unwrap().header().clone()
+        })
+    }
+
     /// Everything that one replica has sent.
     pub(crate) fn said_by(&self, sender: usize) -> impl Iterator<Item = Message> {
         self.sent.iter().filter(move |(from, _)| *from == sender).map(|(_, it)| message(it))
@@ -306,4 +321,12 @@ impl Net {
 
 pub(crate) fn message(packet: &Packet) -> Message {
     codec::decode(&packet.frame).unwrap()
+}
+
+/// The header that `message` offers, whether as a tip or for votes.
+pub(crate) fn offered(message: Message) -> Option<Header> {
+    match message {
+        Message::Header(signed) | Message::Tip(signed) => Some(signed.header.clone()),
+        _ => None,
+    }
 }

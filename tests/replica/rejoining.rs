@@ -9,7 +9,7 @@ use flashorder_types::messages::Message;
 use flashorder_types::storage::MemoryDisk;
 
 use crate::five::millis;
-use crate::net::{ALL, HONEST, Net, message};
+use crate::net::{ALL, HONEST, Net, message, offered};
 
 fn wipe(net: &mut Net, at: usize) {
     net.crash(at);
@@ -39,7 +39,7 @@ fn two_disks_replaced_in_turn_rejoin_an_idle_committee_and_say_so_meanwhile() {
     }
     let sent = net.sent.len();
     net.run(millis(2_000));
-    let is_round = |(_, packet): &(_, _)| matches!(crate::net::message(packet), Message::Header(_));
+    let is_round = |(_, packet): &(_, _)| offered(message(packet)).is_some();
     assert!(!net.sent[sent..].iter().any(is_round), "the committee is idle again");
     expect_full_strength(&mut net, 0);
 }

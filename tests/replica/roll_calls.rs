@@ -35,7 +35,7 @@ struct Overtaken {
 
 impl Stage for Overtaken {
     fn handle(&mut self, input: Input, now: Timestamp) -> Effects<Route> {
-        if let Input::Consensus(consensus::Input::Tips(_)) = input {
+        if let Input::Consensus(consensus::Input::Cut(_)) = input {
             let mut effects = self.stage.handle(input, now);
             for input in self.late.take().unwrap_or_default() {
                 effects.append(self.stage.handle(input, now));

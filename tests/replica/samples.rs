@@ -45,6 +45,7 @@ pub(crate) fn messages(five: &Five) -> Vec<(&'static str, Message)> {
         parent: parent.id(),
         time: START + millis(2),
         cut: Cut(vec![1, 2, 3, 4, 5]),
+        tips: Vec::new(),
         bench: vec![Bench { until: View(36), silent: true, strikes: 2 }; 5],
         replay: Some((Height(1), Digest([8; 32]))),
     };
@@ -70,10 +71,10 @@ pub(crate) fn messages(five: &Five) -> Vec<(&'static str, Message)> {
         ("header", Message::Header(signed.share())),
         ("header-vote", Message::HeaderVote(HeaderVote::new(header.digest(), signer).into())),
         ("certificate", Message::Certificate(Certificate { header, signatures }.into())),
-        ("tips", Message::Tips(block.cut.clone().into())),
+        ("tips", Message::Holds(block.cut.clone().into())),
         ("fetch-batches", fetch(Run::Parts(PartKind::Batch, author))),
         ("fetch-segments", fetch(Run::Parts(PartKind::Segment, author))),
-        ("fetch-certificates", fetch(Run::Certificates(author))),
+        ("fetch-certificates", fetch(Run::Headers(author))),
         ("fetch-committed", fetch(Run::Blocks)),
         ("fetch-snapshot", fetch(Run::Snapshot(Height(3)))),
         ("fetch-log", fetch(Run::Log)),
@@ -110,6 +111,25 @@ pub(crate) fn second_messages(five: &Five) -> Vec<(&'static str, Message)> {
         ("overdue", Message::Overdue(View(300))),
         ("rejoining", Message::Rejoining { needs_round: true }),
         ("admitted", Message::Admitted),
+    ]
+}
+
+/// What the third version adds.
+pub(crate) fn third_messages(five: &Five) -> Vec<(&'static str, Message)> {
+    let (author, parents, spans) = (ReplicaId(4), Cut(vec![2, 2, 1, 300, 2]), Default::default());
+    let header = Header { author, round: Round(3), parents, spans, time: Some(START) };
+    let block = Block {
+        version: Version::THIRD,
+        cut: Cut(vec![0, 0, 0, 0, 3]),
+        tips: vec![TipId { author, index: 2, digest: header.digest() }],
+        ..five.child(&Block::genesis(5), 1)
+    };
+    vec![
+        ("tip", Message::Tip(SignedHeader::new(header, &five.signers[4]).share())),
+        ("third-block", Message::Block(five.certified(&block).into())),
+        ("tip-stored", Message::TipStored(300)),
+        ("lacking", Message::Lacking(View(300), author)),
+        ("optimistic", Message::Optimistic(Block { author, ..block }.into())),
     ]
 }
 

@@ -10,12 +10,13 @@ use flashorder_replica::{find_in_log, read_log};
 use flashorder_sequencing::CommitOrder;
 use flashorder_types::client::Reply;
 use flashorder_types::machine::Recipient;
-use flashorder_types::messages::{Lane, Message};
+use flashorder_types::messages::{Lane, Message, Stored, Vertex};
 use flashorder_types::storage::{Disk, MemoryDisk, Table, Write};
 use flashorder_types::{Digest, Height, Outcome, Page, ReplicaId, Transaction, codec};
 
 use crate::five::{START, millis, rules};
-use crate::net::{ALL, Net, message};
+use crate::net::{ALL, Net, message, offered};
+use crate::versions::not_upgraded;
 
 /// A new transaction that `home` is meant to batch.
 fn homed_at(net: &mut Net, home: u16) -> Transaction {
@@ -42,8 +43,10 @@ fn heights(net: &Net, at: usize) -> Vec<u64> {
 #[test]
 fn a_repeated_header_vote_is_counted_once_and_does_not_block_the_certificate() {
     let mut net = Net::new(rules());
-    net.link =
-        Box::new(|_, to, packet| to != 0 || !matches!(message(packet), Message::HeaderVote(_)));
+    net.link = Box::new(|_, to, packet| match message(packet) {
+        Message::HeaderVote(_) => to != 0,
+        other => !matches!(other, Message::Proposal(_)),
+    });
     net.traffic(1, 100);
     let certified = |net: &Net| net.said_by(0).any(|it| matches!(it, Message::Certificate(_)));
     for voter in 1..=3 {
@@ -211,21 +214,20 @@ fn a_replica_that_executes_nothing_signs_no_header_whose_certificate_it_has_no_r
     let mut rules = rules();
     // Catching up by a snapshot would move its window.
     rules.limits.snapshot_interval = millis(600_000);
-    let mut net = Net::new(rules);
+    // Tips would stop sooner, with the blocks that certify them.
+    let mut net = Net::with(rules, |net| net.link = Box::new(not_upgraded(5)));
     net.nodes[0].backlog = Some(Vec::new());
     net.traffic(400, 20);
-    let header = |it| match it {
-        Message::Header(signed) => Some((signed.header.index(), signed.header.round)),
-        _ => None,
-    };
+    let header = |it| offered(it).map(|header| (header.index(), header.round));
     let mut signed: BTreeSet<_> = net.said_by(0).filter_map(header).collect();
     let by_peer = net.said_by(1).filter_map(header).count();
     assert!((256..by_peer - 50).contains(&signed.len()), "{} beside {by_peer}", signed.len());
 
-    // It does not get its own certificates back, as it would if it had dropped one.
-    net.link = Box::new(
-        |_, to, packet| !matches!(message(packet), Message::Certificate(it) if to == 0 && it.header.author.0 == 0),
-    );
+    // It does not get its own headers back, as it would if it had dropped one.
+    net.link = Box::new(|_, to, packet| {
+        let vertex = Vertex::unwrap(message(packet));
+        to != 0 || vertex.is_none_or(|it| it.header().author.0 != 0)
+    });
     net.release_executor(0);
     net.traffic(20, 20);
     signed.extend(net.said_by(0).filter_map(header));
@@ -303,7 +305,7 @@ fn transactions_that_only_some_replicas_see_do_not_freeze_ordering() {
 }
 
 #[test]
-fn only_the_successor_steps_in_for_a_mute_home_and_only_after_three_rounds() {
+fn the_successor_is_the_first_to_step_in_for_a_mute_home_and_only_after_three_rounds() {
     let mut net = Net::new(rules());
     let (first, delay) = (homed_at(&mut net, 2), net.tuning.step_in_delay);
     net.submit(&ALL, &first);
@@ -315,8 +317,12 @@ fn only_the_successor_steps_in_for_a_mute_home_and_only_after_three_rounds() {
     net.submit(&ALL, &second);
     net.run(3 * net.tuning.header_interval - millis(1));
     assert_eq!(batchers(&net, &second), [2].into());
-    net.expect_all_committed(&[0, 1, 3, 4], millis(3_000));
+    let end = net.now + delay;
+    while batchers(&net, &second).len() == 1 {
+        assert!(net.step(end), "nobody steps in");
+    }
     assert_eq!(batchers(&net, &second), [2, 3].into());
+    net.expect_all_committed(&[0, 1, 3, 4], millis(3_000));
 }
 
 #[test]

@@ -71,22 +71,15 @@ fn an_author_that_keeps_changing_its_header_cannot_put_off_the_fetch_of_its_batc
     net.link = Box::new(|from, to, packet| {
         (from, to) != (4, 0) || !matches!(message(packet), Message::Part(_))
     });
-    let (body, before) = (homed(1, 4, net.now.millis() + 59_000), net.sent.len());
-    net.submit_as(HOSTILE, &ALL, &[body]);
-    let certified = |net: &Net, since| {
-        let headers = net.sent[since..].iter().filter_map(|(_, packet)| match message(packet) {
-            Message::Certificate(it) => Some((it.header.author, it.header.clone())),
-            _ => None,
-        });
-        headers.collect::<BTreeMap<_, _>>()
-    };
-    while !certified(&net, before).contains_key(&ReplicaId(4)) {
-        net.run(millis(1));
+    let body = homed(1, 4, net.now.millis() + 59_000);
+    net.submit_as(HOSTILE, &ALL, std::slice::from_ref(&body));
+    let end = net.now + millis(100);
+    while !net.log(1).contains(&body.id()) {
+        assert!(net.step(end), "the batch is never committed");
     }
     net.crash(4);
-    let newest = certified(&net, 0);
-    let (last, parents) =
-        (&newest[&ReplicaId(4)], Cut(newest.values().map(|it| it.index() + 1).collect()));
+    let newest = net.newest_headers(1);
+    let (last, parents) = (&newest[4], Cut(newest.iter().map(|it| it.index() + 1).collect()));
     let mut turn = 0;
     let measured = latencies(&mut net, 50, |net| {
         turn += 1;
@@ -140,7 +133,7 @@ fn certificates_sent_to_one_replica_cost_no_fetch_delay() {
         Message::HeaderVote(_) | Message::Vote(_) => false,
         _ => true,
     });
-    let boast = codec::encode(&Message::Tips(Cut(vec![u64::MAX; 5]).into()));
+    let boast = codec::encode(&Message::Holds(Cut(vec![u64::MAX; 5]).into()));
     let attack = |net: &mut Net| HONEST.iter().for_each(|&at| assert!(net.inject(4, at, &boast)));
     assert_within(&latencies(&mut net, 100, attack), 200);
 }
@@ -194,7 +187,8 @@ fn a_replica_that_begins_rounds_early_does_not_set_the_pace() {
         net.tuning.header_interval = millis(liars_interval);
         net.start(4);
         net.traffic(1_000, 1);
-        net.said_by(0).filter(|it| matches!(it, Message::Header(_))).count()
+        net.newest_headers(0)[0].index()
     };
-    assert!(rounds(1) <= rounds(20) + 1);
+    let (hurried, usual) = (rounds(1), rounds(20));
+    assert!(hurried <= usual + 1, "{hurried} rounds against {usual}");
 }

@@ -13,7 +13,7 @@ use flashorder_types::storage::MemoryDisk;
 use flashorder_types::*;
 
 use crate::five::{millis, rules};
-use crate::net::{ALL, HONEST, Net, message};
+use crate::net::{ALL, HONEST, Net, message, offered};
 
 const LIAR: usize = 4;
 
@@ -71,13 +71,8 @@ fn latency(net: &mut Net) -> u128 {
 
 /// Has the liar's next header, with these batches, certified without replica 0 hearing of it.
 fn certify_unseen(net: &mut Net, batches: Vec<Vec<Transaction>>) -> Message {
-    let mut newest = BTreeMap::new();
-    for (_, packet) in net.sent.iter().filter(|(_, packet)| packet.lane == Lane::Control) {
-        if let Message::Certificate(it) = message(packet) {
-            newest.insert(it.header.author.index(), it.header.clone());
-        }
-    }
-    let (last, parents) = (&newest[&LIAR], Cut(newest.values().map(|it| it.index() + 1).collect()));
+    let newest = net.newest_headers(1);
+    let (last, parents) = (&newest[LIAR], Cut(newest.iter().map(|it| it.index() + 1).collect()));
     let tell = |net: &mut Net, message: &Message| (1..4).for_each(|at| lie(net, at, message));
     let mut spans = last.spans.each_ref().map(Span::after);
     let span = &mut spans[PartKind::Batch as usize];
@@ -103,7 +98,6 @@ fn certify_unseen(net: &mut Net, batches: Vec<Vec<Transaction>>) -> Message {
         }
     }
     let certificate = Message::Certificate(Certificate { header, signatures }.into());
-    net.sent.push((LIAR, Packet::new(machine::Recipient::Others, &certificate)));
     tell(net, &certificate);
     certificate
 }
@@ -224,8 +218,7 @@ fn a_rejoin_is_not_over_until_the_replica_can_vote_for_a_slow_author() {
         net.run(millis(3));
     }
     // Its later headers are slow to arrive.
-    net.link =
-        Box::new(|from, _, packet| from != 3 || !matches!(message(packet), Message::Header(_)));
+    net.link = Box::new(|from, _, packet| from != 3 || offered(message(packet)).is_none());
     net.crash(1);
     (net.nodes[1].disk, net.tuning.rejoin) = (MemoryDisk::default(), true);
     net.start(1);

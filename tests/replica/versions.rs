@@ -9,7 +9,7 @@ use crate::five::{Five, START, millis, rules};
 use crate::net::{ALL, Net, message};
 
 /// A link over which the first `count` replicas never say what they support, like the first release.
-fn not_upgraded(count: usize) -> impl FnMut(usize, usize, &Packet) -> bool {
+pub(crate) fn not_upgraded(count: usize) -> impl FnMut(usize, usize, &Packet) -> bool {
     move |from, _, packet| from >= count || !matches!(message(packet), Message::Supports(_))
 }
 
@@ -29,14 +29,14 @@ fn the_version_rises_once_a_quorum_supports_it_and_history_replays_across_the_ch
     [1, 2].into_iter().for_each(|at| net.start(at));
     net.traffic(20, 30);
     net.expect_all_committed(&ALL, millis(2_000));
-    assert_eq!(versions(&net), [Version::FIRST, Version::SECOND]);
+    assert_eq!(versions(&net), [Version::FIRST, Version::LATEST]);
 
     // A restart replays it all, and halts if it does not reach the certified checkpoints.
     net.link = Box::new(not_upgraded(5));
     ALL.into_iter().for_each(|at| net.start(at));
     net.traffic(5, 30);
     net.expect_all_committed(&ALL, millis(2_000));
-    assert_eq!(versions(&net), [Version::SECOND]);
+    assert_eq!(versions(&net), [Version::LATEST]);
 }
 
 #[test]

@@ -7,8 +7,8 @@ use std::ops::Range;
 use flashorder_keeper::{Snapshot, snapshot_heights};
 use flashorder_mempool::{Frontier, Source};
 use flashorder_types::messages::{
-    Block, Certificate, CertifiedBlock, CertifiedCheckpoint, Chunk, Message, Part, PartKind, Run,
-    Stored, Verified,
+    Block, CertifiedBlock, CertifiedCheckpoint, Chunk, Message, Part, PartKind, Run, Stored,
+    Verified, Vertex,
 };
 use flashorder_types::storage::{Disk, DiskError, Key, Table};
 use flashorder_types::{Committee, Height, Page, ReplicaId};
@@ -267,13 +267,13 @@ impl Copier<'_, '_> {
 impl Source for Copier<'_, '_> {
     type Error = ExportError;
 
-    fn certificate(
+    fn vertex(
         &self,
         author: ReplicaId,
         index: u64,
-    ) -> Result<Option<Verified<Certificate>>, ExportError> {
-        let found = self.disk.certificate(author, index)?;
-        found.iter().try_for_each(|it| self.write(&Message::Certificate(it.share())))?;
+    ) -> Result<Option<Verified<Vertex>>, ExportError> {
+        let found = self.disk.vertex(author, index)?;
+        found.iter().try_for_each(|it| self.write(&it.message()))?;
         Ok(found)
     }
 

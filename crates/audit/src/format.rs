@@ -10,7 +10,7 @@ use flashorder_types::{Digest, Hasher, codec};
 
 /// The first bytes of every bundle.
 pub const MAGIC: &[u8; 8] = b"FOBUNDLE";
-/// Version 2 is laid out as version 1, and its records may be of the protocol's second version.
+/// Version 2 is laid out as version 1, and its records may be of the protocol's later versions.
 pub(crate) const VERSION: u8 = 2;
 /// The largest body. Each is a message that replicas exchange, and those are no larger.
 pub(crate) const MAX_RECORD: usize = 4 << 20;

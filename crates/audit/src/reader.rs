@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io::{BufReader, Read};
 
 use flashorder_mempool::Source;
-use flashorder_types::messages::{Certificate, Message, Part, PartKind, Stored, Verified};
+use flashorder_types::messages::{Message, Part, PartKind, Run, Stored, Verified, Vertex};
 use flashorder_types::{Committee, Digest, ReplicaId, codec};
 
 use crate::AuditError;
@@ -157,14 +157,13 @@ pub(crate) struct Evidence<'r, 'a> {
 impl Source for Evidence<'_, '_> {
     type Error = AuditError;
 
-    fn certificate(
+    fn vertex(
         &self,
         author: ReplicaId,
         index: u64,
-    ) -> Result<Option<Verified<Certificate>>, AuditError> {
-        let fits =
-            |it: &Verified<Certificate>| (it.header.author, it.header.index()) == (author, index);
-        let what = format_args!("certificate {index} of replica {author}");
+    ) -> Result<Option<Verified<Vertex>>, AuditError> {
+        let fits = |it: &Verified<Vertex>| it.header().key() == Run::Headers(author).key(index);
+        let what = format_args!("header {index} of replica {author}");
         self.reader.borrow_mut().expect(self.committee, what, fits).map(Some)
     }
 

@@ -123,7 +123,7 @@ impl<'a> Walk<'a> {
             let evidence =
                 Evidence { reader: RefCell::new(&mut self.reader), committee: &self.committee };
             let sub_dag = replay.frontier.advance(&certified.block, &self.committee, &evidence)?;
-            let unnamed = || self.reader.refuse("it is not the part that its certificate names");
+            let unnamed = || self.reader.refuse("it is not the header or part that is certified");
             let sub_dag = sub_dag.ok_or_else(unnamed)?;
             let applied = replay.apply(&certified.block, &sub_dag);
             let (pages, reached) = applied.map_err(|cause| self.reader.refuse(cause))?;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use flashorder::Plugins;
 use flashorder_audit::{AuditError, Options};
 use flashorder_testbed::Cluster;
-use flashorder_types::messages::{Content, Message, Part, Signatures, Verify};
+use flashorder_types::messages::{Content, Message, Part, Signatures, SignedHeader, Verify};
 use flashorder_types::{Committee, Digest, Hasher, Kind, Signer, Transaction, codec};
 use serde_json::{Value, json};
 use support::{PATIENCE, commit, common_log, options, transactions, until};
@@ -230,13 +230,15 @@ async fn a_log_without_observations_verifies_and_has_no_fairness_to_report() {
 }
 
 /// A stopped cluster, and its bundle of two transactions.
-async fn small_bundle() -> (Cluster, Vec<u8>) {
+async fn small_bundle(rounds: u64) -> (Cluster, Vec<u8>) {
     let mut cluster = launch("flashorder-strict", |options| {
         options.rules.application = flashorder_types::Component::named("log");
     })
     .await;
-    commit(&cluster, &transactions(1, 2), 2).await;
-    until(|| succeed(cluster.directory(), EXPORT)["transactions"] == 2).await;
+    for round in 1..=rounds {
+        commit(&cluster, &transactions(round, 2), 2).await;
+    }
+    until(|| succeed(cluster.directory(), EXPORT)["transactions"] == 2 * rounds).await;
     cluster.stop().await;
     let bundle = fs::read(cluster.directory().join("bundle")).unwrap();
     (cluster, bundle)
@@ -244,7 +246,7 @@ async fn small_bundle() -> (Cluster, Vec<u8>) {
 
 #[tokio::test]
 async fn any_altered_missing_added_or_moved_byte_is_refused_at_its_record() {
-    let (cluster, bundle) = small_bundle().await;
+    let (cluster, bundle) = small_bundle(1).await;
     let (mut starts, mut next) = (vec![0], PREAMBLE.len());
     for body in records(&bundle) {
         starts.push(next);
@@ -277,7 +279,8 @@ async fn any_altered_missing_added_or_moved_byte_is_refused_at_its_record() {
 
 #[tokio::test]
 async fn forgeries_with_correct_checksums_are_refused_even_when_f_replicas_sign_them() {
-    let (cluster, bundle) = small_bundle().await;
+    // The first headers have certificates, and the later ones are tips.
+    let (cluster, bundle) = small_bundle(6).await;
     let (committee, bodies) = (cluster.committee(), records(&bundle));
     assert_eq!(frame(&bodies), bundle);
     let load = |node: &flashorder_config::NodeLayout| flashorder_config::load_node(&node.config);
@@ -296,7 +299,7 @@ async fn forgeries_with_correct_checksums_are_refused_even_when_f_replicas_sign_
         [vec![own], vec![own; 4], impersonated, [&[own], &old.0[1..]].concat()].map(Signatures)
     };
 
-    let mut tried = [0; 5];
+    let mut tried = [0; 6];
     for (place, body) in bodies.iter().enumerate() {
         let Ok(message) = codec::decode::<Message>(body) else { continue };
         let mut forgeries = Vec::new();
@@ -318,6 +321,14 @@ async fn forgeries_with_correct_checksums_are_refused_even_when_f_replicas_sign_
                     forgeries.push(Message::Certificate(it.clone().into()));
                 }
                 tried[1] += 1;
+            }
+            Message::Tip(it) => {
+                // A liar replaces its own header, under its own valid signature.
+                let mut header = it.header.clone();
+                header.round.0 += 1;
+                let signer = &signers[header.author.index()];
+                forgeries.push(Message::Tip(SignedHeader::new(header, signer).share()));
+                tried[5] += 1;
             }
             Message::Checkpoint(it) => {
                 let mut it = (**it).clone();
@@ -362,7 +373,7 @@ async fn forgeries_with_correct_checksums_are_refused_even_when_f_replicas_sign_
         let mut repeated = bodies.clone();
         repeated.insert(place, body.clone());
         refusal(&frame(&repeated), committee);
-        if matches!(message, Message::Part(_) | Message::Certificate(_)) {
+        if matches!(message, Message::Part(_) | Message::Certificate(_) | Message::Tip(_)) {
             let (mut dropped, mut moved) = (bodies.clone(), bodies.clone());
             dropped.remove(place);
             moved.swap(place - 1, place);

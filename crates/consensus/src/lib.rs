@@ -1,4 +1,4 @@
-//! Two-chain HotStuff (Jolteon) over the mempool's certificates, as an I/O-free state machine.
+//! Two-chain HotStuff (Jolteon) over the mempool's headers, as an I/O-free state machine.
 //!
 //! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 //!
@@ -19,17 +19,21 @@
 //! - Votes go to everyone, not just to the next leader. That commits one message delay sooner, and
 //!   a dead replica then fails only its own view.
 //! - A leader's signature on its proposal is its vote.
-//! - A block names certificates by position, and a voter must hold those that are new in it.
+//! - The next leader sends its block before the present one is certified; see `proposing`.
+//! - A block names certified headers by position and tips by digest, and a voter must hold those
+//!   that are new in it; see `tips`.
 //! - Leaders that fail are skipped; see [`leaders`].
 //! - A view also ends when n − f replicas find it far slower than the network; see `overdue`.
 //! - A leader raises the protocol's version once n − f replicas support the new one.
-//! - No one proposes or runs a timer while every certificate is committed.
+//! - No one proposes or runs a timer while every header is committed.
 
 mod fetching;
 pub mod leaders;
 mod overdue;
+mod proposing;
 mod recovery;
 mod tally;
+mod tips;
 mod tree;
 mod voting;
 
@@ -38,8 +42,8 @@ use std::time::Duration;
 
 use flashorder_types::machine::{Effects, Machine, Recipient};
 use flashorder_types::messages::{
-    CertifiedBlock, Equivocation, Fetch, Message, Progress, Proposal, QuorumCertificate, Timeout,
-    TimeoutCertificate, Verified, Vote,
+    Block, CertifiedBlock, Equivocation, Fetch, Message, Progress, Proposal, QuorumCertificate,
+    Timeout, TimeoutCertificate, TipId, Verified, Vote,
 };
 use flashorder_types::{
     Backoff, Cut, Digest, Height, ReplicaId, Signer, Timestamp, Tuning, Version, View, earliest,
@@ -50,6 +54,7 @@ use fetching::Fetching;
 use overdue::Overdue;
 pub use recovery::{last_signed_view, stored_progress};
 use tally::Tally;
+use tips::Author;
 use tree::{BLOCK_WINDOW, Tree};
 
 /// How many of our checkpoints are kept to check proposals against.
@@ -60,6 +65,8 @@ const MAX_CHECKPOINTS: usize = 64;
 pub enum Input {
     /// A leader's block.
     Proposal(Verified<Proposal>),
+    /// A block that its author has sent ahead of its parent's certificate.
+    Optimistic(Verified<Block>),
     /// A vote: a peer's, or our own once it is durable.
     Vote(Verified<Vote>),
     /// A timeout: a peer's, or our own once it is durable.
@@ -70,8 +77,12 @@ pub enum Input {
     FetchBlocks(ReplicaId, Height, Verified<QuorumCertificate>),
     /// A block that we asked for.
     Block(Verified<CertifiedBlock>),
-    /// Every mempool certificate that this replica holds.
-    Tips(Cut),
+    /// Every certified header that this replica holds.
+    Cut(Cut),
+    /// The newest headers of one author that this replica can vote for by their digests.
+    Tips(ReplicaId, Vec<TipId>),
+    /// A peer cannot vote in this view, because it lacks a tip of this author's.
+    Lacking(ReplicaId, View, ReplicaId),
     /// The block at this height has been handed to ordering.
     Delivered(Height),
     /// The digest of the checkpoint that this replica computed at this height.
@@ -91,8 +102,12 @@ pub enum Input {
 pub enum Output {
     /// The next committed block.
     Commit(Verified<CertifiedBlock>),
-    /// A leader names mempool certificates that we lack.
-    Lacking(ReplicaId, Cut),
+    /// A leader names headers that we lack.
+    Claimed(ReplicaId, Cut),
+    /// We have signed a proposal that the others have yet to see.
+    Proposing,
+    /// We have signed a vote, at about the same time as the others.
+    Voting,
     /// Send a peer these committed blocks from the store.
     Serve(ReplicaId, Fetch),
     /// Our proposal is durable, so it counts as our vote and may be repeated.
@@ -131,7 +146,13 @@ pub struct Consensus {
     tally: Tally,
     /// Each author's newest proposal.
     proposals: Vec<Option<Verified<Proposal>>>,
-    tips: Cut,
+    /// Each author's newest optimistic block, our own included.
+    optimistic: Vec<Option<Verified<Block>>>,
+    /// Whether we have yet to emit [`Output::Voting`] for our last vote.
+    has_voted: bool,
+    /// The certified headers that we hold.
+    certified: Cut,
+    authors: Vec<Author>,
     delivered: Height,
     /// The view and leader last reported.
     reported: (View, Option<ReplicaId>),
@@ -144,7 +165,7 @@ pub struct Consensus {
     supported: Vec<Version>,
     /// When our clock will have caught up with a proposal's time.
     reconsider: Option<Timestamp>,
-    /// Until when we, as leader, wait for the rest of a round's certificates.
+    /// Until when we, as leader, wait for the rest of a round's headers.
     gathering: Option<Timestamp>,
     fetching: Fetching,
     /// Announces our progress when it stops, in case the last votes did not reach everyone. A liar
@@ -197,6 +218,13 @@ impl Consensus {
         }
     }
 
+    fn on_optimistic(&mut self, block: Verified<Block>) {
+        let slot = &mut self.optimistic[block.author.index()];
+        if block.author != self.signer.id() && slot.as_ref().is_none_or(|it| it.view < block.view) {
+            *slot = Some(block);
+        }
+    }
+
     fn on_vote(&mut self, vote: &Vote) {
         self.tally.compare(vote);
         if vote.block.view > self.safety.progress.certified.block.view
@@ -232,7 +260,7 @@ impl Consensus {
         self.view_timeout = self.tuning.view_timeout * scale;
         self.view_timer = Backoff::new(self.view_timeout, 2);
 
-        // A view is a proposal and its votes, after the leader's wait for a round's certificates.
+        // A view is a proposal and its votes, after the leader's wait for a round's headers.
         let usual = self.round_trip.map(|it| (2 * it + self.tuning.header_interval) * scale);
         self.overdue
             .begin(usual.unwrap_or(Duration::MAX).min(self.view_timeout / Overdue::PERIODS));
@@ -241,7 +269,9 @@ impl Consensus {
     /// Does everything that the last input or the time has made possible.
     fn settle(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         let limit = Height(self.delivered.0 + BLOCK_WINDOW);
-        self.tree.settle(self.proposals.iter().flatten().map(|held| &held.block), limit, effects);
+        let proposed = self.proposals.iter().flatten().map(|proposal| &proposal.block);
+        let optimistic = self.optimistic.iter().flatten().map(|block| &**block);
+        self.tree.settle(proposed.chain(optimistic), limit, effects);
 
         let position = (self.view(), self.leader());
         if position.0 != self.reported.0 {
@@ -257,8 +287,12 @@ impl Consensus {
             effects.emit(Output::View(position.0, position.1));
         }
 
-        self.propose(now, effects);
         self.vote(now, effects);
+        self.propose(now, effects);
+        // A header of ours that slipped into our own block would be waited for by the next leader.
+        if self.gathering.is_none() && std::mem::take(&mut self.has_voted) {
+            effects.emit(Output::Voting);
+        }
 
         self.hurry(now, effects);
         let committee = self.signer.committee();
@@ -280,15 +314,13 @@ impl Machine for Consensus {
     type Output = Output;
 
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
-        let mut request = None;
+        let (mut request, mut proposed) = (None, None);
         match input {
             Input::Proposal(proposal) => {
-                if !self.tips.covers(&proposal.block.cut) {
-                    effects
-                        .emit(Output::Lacking(proposal.block.author, proposal.block.cut.clone()));
-                }
+                proposed = Some(proposal.clone());
                 self.on_proposal(proposal);
             }
+            Input::Optimistic(block) => self.on_optimistic(block),
             Input::Vote(vote) => self.on_vote(&vote),
             Input::Timeout(timeout) => self.on_timeout(&timeout, now, effects),
             Input::Progress(peer, progress) => {
@@ -310,7 +342,9 @@ impl Machine for Consensus {
                 self.on_certificate(&block.certificate());
                 self.tree.add_certified(block, effects);
             }
-            Input::Tips(tips) => self.tips = tips,
+            Input::Cut(cut) => self.certified = cut,
+            Input::Tips(author, tips) => self.authors[author.index()].tips = tips,
+            Input::Lacking(peer, view, author) => self.on_complaint(peer, view, author),
             Input::Delivered(height) => self.delivered = height,
             Input::Checkpoint(height, digest) => {
                 self.checkpoints.push_back((height, digest));
@@ -327,6 +361,11 @@ impl Machine for Consensus {
         }
         self.tally.take_equivocations().for_each(|proof| effects.emit(Output::Equivocation(proof)));
         self.settle(now, effects);
+        if let Some(proposal) = proposed
+            && let Some(lacking) = self.lacking(&proposal.block)
+        {
+            effects.emit(Output::Claimed(proposal.block.author, lacking));
+        }
         if let Some((peer, from)) = request {
             self.serve(peer, from, effects);
         }

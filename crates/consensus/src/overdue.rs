@@ -5,11 +5,12 @@
 //! replica with work to do measures a view against the time that one takes at present.
 //!
 //! 1. After that time it *prompts* everyone with its own certificates. If it has voted, it also
-//!    passes the proposal on to those who have not.
+//!    passes the proposal on to those who have not. If it cannot vote for lack of a tip, it says so.
 //! 2. After four times that, it *calls* the view overdue if it has not been able to vote. This
 //!    promises nothing, so a replica that is merely slow itself can still vote. One that has voted
-//!    blames the leader only if f + 1 others do, or if the leader has ever voted twice. Otherwise
-//!    it is waiting for a slow voter, and another leader would do no better.
+//!    blames the leader only if f + 1 others do, if a voter lacks one of the block's tips or has
+//!    voted for another block, if the leader has not signed its block, or if it has ever voted twice.
+//!    Otherwise it is waiting for a slow voter, and another leader would do no better.
 //! 3. When n − f replicas have called, it times out.
 
 use std::time::Duration;
@@ -71,31 +72,35 @@ impl Consensus {
             if self.overdue.periods == 1 {
                 self.prompt(now, effects);
             }
+            self.complain(effects);
         }
-        let blames_leader = self.safety.closed < view
-            || self.overdue.calls_in(view) > self.signer.committee().faults()
-            || self.leader().is_some_and(|leader| self.tally.has_voted_twice(leader));
+        let lacks_tips = self.overdue.periods > 0 && self.blame_authors();
         if self.overdue.periods == Overdue::PERIODS
             && self.overdue.calls[me.index()] < view
-            && blames_leader
+            && (lacks_tips || self.blames_leader())
         {
             self.overdue.called(me, view);
             effects.send(Recipient::Others, &Message::Overdue(view));
         }
     }
 
+    fn blames_leader(&self) -> bool {
+        self.voted_proposal().is_none_or(|(block, _)| self.tally.is_contested(&block))
+            || self.overdue.calls_in(self.view()) > self.signer.committee().faults()
+            || self.leader().is_some_and(|leader| self.tally.has_voted_twice(leader))
+    }
+
     fn prompt(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         self.heartbeat.restart_for(now);
         // Peers will ask for these, and we answer from the store.
-        effects.send_durable(Recipient::Others, &Message::Tips(self.tips.clone().into()));
+        effects.send_durable(Recipient::Others, &Message::Holds(self.certified.clone().into()));
         self.relay(effects);
     }
 
     /// The proposal that we have voted for in this view. We hold our own only once it is durable.
     fn voted_proposal(&self) -> Option<(BlockId, Message)> {
-        let proposal = self.proposals[self.leader()?.index()].as_ref()?;
-        (proposal.block.view == self.view() && self.safety.closed == self.view())
-            .then(|| (proposal.block.id(), Message::Proposal(proposal.share())))
+        let proposal = self.proposal().filter(|_| self.safety.closed == self.view())?;
+        Some((proposal.block.id(), Message::Proposal(proposal.share())))
     }
 
     /// Passes on the proposal that we have voted for, once the view is late.

@@ -47,8 +47,8 @@ impl Consensus {
         let mut safety = disk.load::<Safety>(Table::Safety.only())?.unwrap_or_default();
         let mut fence = Fences::load(disk)?.view;
         if Caveat::load(disk)? == Some(Caveat::Lifted) {
-            // The fence is one past the newest view that any peer reported.
-            safety.closed = safety.closed.max(View(fence.0.saturating_sub(1)));
+            // We may have proposed in the fence's own view without any peer having voted there.
+            safety.closed = safety.closed.max(fence);
             fence = View(0);
         }
         let mut supported = vec![Version::FIRST; replicas];
@@ -60,7 +60,8 @@ impl Consensus {
             tree: Tree::recover(committed.block.clone(), disk)?,
             tally: Tally::new(signer.committee()),
             proposals: vec![None; replicas],
-            tips: Cut::empty(replicas),
+            certified: Cut::empty(replicas),
+            authors: vec![Default::default(); replicas],
             delivered: height,
             reported: (View(0), None),
             view_timeout: tuning.view_timeout,
@@ -68,6 +69,8 @@ impl Consensus {
             round_trip: None,
             supported,
             view_timer: Backoff::new(tuning.view_timeout, 0),
+            optimistic: vec![None; replicas],
+            has_voted: false,
             reconsider: None,
             gathering: None,
             fetching: Fetching::new(&tuning),

@@ -64,6 +64,11 @@ impl Tally {
         self.vote_in(voter, block.view).is_some_and(|(voted, _)| voted == *block)
     }
 
+    /// Whether anyone has voted for another block in the view of this one.
+    pub(crate) fn is_contested(&self, block: &BlockId) -> bool {
+        self.votes.iter().flatten().any(|(other, _)| other.view == block.view && other != block)
+    }
+
     pub(crate) fn take_equivocations(&mut self) -> impl Iterator<Item = Equivocation> {
         self.equivocations.drain(..)
     }

@@ -5,12 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use flashorder_types::Height;
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{
     Block, BlockId, CertifiedBlock, Message, QuorumCertificate, Signatures, Stored, Verified,
 };
 use flashorder_types::storage::{Disk, DiskError, Table, Write};
+use flashorder_types::{Height, View};
 
 use crate::Output;
 
@@ -85,6 +85,11 @@ impl Tree {
         wanted.map(|(_, block)| block).take(BLOCK_WINDOW as usize)
     }
 
+    /// The block that we voted for in `view`, if that was our last vote.
+    pub(crate) fn candidate_in(&self, view: View) -> Option<&Block> {
+        self.candidates.values().next_back().filter(|block| block.view == view)
+    }
+
     pub(crate) fn add_candidate(&mut self, block: Block, effects: &mut Effects<Output>) {
         effects.put(Table::Candidates.at(block.view.0), &block);
         self.candidates.insert(block.id(), block);
@@ -129,23 +134,25 @@ impl Tree {
         limit: Height,
         effects: &mut Effects<Output>,
     ) {
-        if !self.certificates.is_empty() {
-            let pair = |block: &Block| {
-                let first = BlockId { view: block.view, ..BlockId::default() };
-                let (id, signatures) = self.certificates.range(first..).next()?;
-                (id.view == block.view && *id == block.id()).then(|| CertifiedBlock {
-                    block: block.clone(),
-                    signatures: signatures.clone(),
-                })
-            };
-            let mut paired: Vec<_> = self.candidates.values().filter_map(pair).collect();
-            paired.extend(proposed.filter_map(pair));
-            for certified in paired {
-                self.add_certified(Verified::trusted(certified), effects);
+        let voted = self.candidates.iter().filter(|(id, _)| self.certificates.contains_key(id));
+        let voted: Vec<_> = voted.map(|(id, block)| (*id, block.clone())).collect();
+        voted.into_iter().for_each(|(id, block)| self.pair(id, block, effects));
+        for block in proposed {
+            // Hashing a block is not free, so its view is looked up first.
+            let first = BlockId { view: block.view, ..BlockId::default() };
+            if self.certificates.range(first..).next().is_some_and(|(id, _)| id.view == block.view)
+            {
+                self.pair(block.id(), block.clone(), effects);
             }
         }
         if self.unsettled {
             self.commit(limit, effects);
+        }
+    }
+
+    fn pair(&mut self, id: BlockId, block: Block, effects: &mut Effects<Output>) {
+        if let Some(signatures) = self.certificates.get(&id).cloned() {
+            self.add_certified(Verified::trusted(CertifiedBlock { block, signatures }), effects);
         }
     }
 

@@ -8,7 +8,7 @@ use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::messages::{Message, Observations, Part, SignedHeader};
 use flashorder_types::{Digest, Signer, Timestamp};
 
-use crate::leading::redate;
+use crate::leading::{redate, withhold_optimistic};
 use crate::lie::{Lie, sent};
 use crate::observations::reversed;
 
@@ -43,13 +43,15 @@ impl Equivocate {
                 let twin = Part::segment(&self.signer, part.index, part.previous, other);
                 (Message::Part(twin.share()), either)
             }
-            Message::Header(signed) => {
+            Message::Header(signed) | Message::Tip(signed) => {
                 let mut header = signed.header.clone();
                 if header.spans.iter_mut().find_map(|span| span.digests.pop()).is_none() {
                     header.spans[0].digests.push(Digest::of("no batch", &header.round));
                 }
                 // An author goes on only from a certified header, so an even split would be its last.
-                (Message::Header(SignedHeader::new(header, &self.signer).share()), few)
+                let twin = SignedHeader::new(header, &self.signer).share();
+                let is_tip = matches!(original, Message::Tip(_));
+                (if is_tip { Message::Tip(twin) } else { Message::Header(twin) }, few)
             }
             Message::Proposal(proposal) => {
                 let twin = redate(proposal, proposal.block.time + TICK, &self.signer);
@@ -62,6 +64,7 @@ impl Equivocate {
 
 impl Lie for Equivocate {
     fn say(&mut self, effects: &mut Effects<Route>, _: Timestamp) {
+        withhold_optimistic(effects);
         for action in mem::take(&mut effects.durable) {
             let to_all = matches!(&action, Action::Send(packet) if packet.to == Recipient::Others);
             let original = sent(&action).filter(|_| to_all);

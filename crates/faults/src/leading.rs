@@ -5,7 +5,7 @@ use std::time::Duration;
 use flashorder_consensus as consensus;
 use flashorder_replica::wiring::{Input, Route};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
-use flashorder_types::messages::{Message, Proposal, Verified, Vote};
+use flashorder_types::messages::{Message, Proposal, TipId, Verified, Vote};
 use flashorder_types::{Cut, ReplicaId, Signer, Timestamp};
 
 use crate::lie::{Lie, sent};
@@ -18,11 +18,17 @@ pub(crate) fn redate(proposal: &Proposal, time: Timestamp, signer: &Signer) -> V
     Verified::trusted(proposal)
 }
 
-/// Hides the victims' certificates from its own consensus until another leader has named them. So
-/// it votes like anyone else, and its own blocks never add one.
+/// Keeps back an optimistic block, which would get the votes before a forged proposal could.
+pub(crate) fn withhold_optimistic(effects: &mut Effects<Route>) {
+    effects.immediate.retain(|action| !matches!(sent(action), Some(Message::Optimistic(_))));
+}
+
+/// Hides the victims' headers from its own consensus until another leader has named them. So it
+/// votes like anyone else, and its own blocks never add one.
 pub(crate) struct Censor {
     victims: Vec<ReplicaId>,
-    tips: Cut,
+    certified: Cut,
+    tips: Vec<Vec<TipId>>,
     named: Cut,
 }
 
@@ -38,28 +44,49 @@ impl Censor {
     }
 
     fn new(victims: Vec<ReplicaId>, replicas: usize) -> Self {
-        Self { victims, tips: Cut::empty(replicas), named: Cut::empty(replicas) }
+        let (certified, named) = (Cut::empty(replicas), Cut::empty(replicas));
+        Self { victims, certified, tips: vec![Vec::new(); replicas], named }
     }
 
-    fn admitted(&self) -> Input {
-        let mut tips = self.tips.clone();
+    /// Lets in what another leader has `named`, ahead of its `block`.
+    fn admit(&mut self, named: Cut, block: Input) -> Vec<Input> {
+        self.named.merge(&named);
+        let tips = self.victims.iter().map(|&victim| self.admitted_tips(victim));
+        tips.chain([self.admitted_cut(), block]).collect()
+    }
+
+    fn admitted_cut(&self) -> Input {
+        let mut cut = self.certified.clone();
         for &victim in &self.victims {
-            tips[victim] = tips[victim].min(self.named[victim]);
+            cut[victim] = cut[victim].min(self.named[victim]);
         }
-        Input::Consensus(consensus::Input::Tips(tips))
+        Input::Consensus(consensus::Input::Cut(cut))
+    }
+
+    fn admitted_tips(&self, victim: ReplicaId) -> Input {
+        let tips = self.tips[victim.index()].iter().filter(|tip| tip.index < self.named[victim]);
+        Input::Consensus(consensus::Input::Tips(victim, tips.copied().collect()))
     }
 }
 
 impl Lie for Censor {
     fn hear(&mut self, input: Input) -> Vec<Input> {
         match input {
-            Input::Consensus(consensus::Input::Tips(tips)) => {
-                self.tips = tips;
-                vec![self.admitted()]
+            Input::Consensus(consensus::Input::Cut(cut)) => {
+                self.certified = cut;
+                vec![self.admitted_cut()]
+            }
+            Input::Consensus(consensus::Input::Tips(author, tips))
+                if self.victims.contains(&author) =>
+            {
+                self.tips[author.index()] = tips;
+                vec![self.admitted_tips(author)]
             }
             Input::Consensus(consensus::Input::Proposal(ref proposal)) => {
-                self.named = proposal.block.cut.clone();
-                vec![self.admitted(), input]
+                self.admit(proposal.block.cut.clone(), input)
+            }
+            Input::Consensus(consensus::Input::Optimistic(ref block)) => {
+                self.admit(block.cut.clone(), input)
             }
             other => vec![other],
         }
@@ -89,6 +116,7 @@ impl FalseTime {
 
 impl Lie for FalseTime {
     fn say(&mut self, effects: &mut Effects<Route>, _: Timestamp) {
+        withhold_optimistic(effects);
         for place in 0..effects.durable.len() {
             let Some(Message::Proposal(honest)) = sent(&effects.durable[place]) else { continue };
             let forged = redate(&honest, self.next_time(honest.block.time), &self.signer);

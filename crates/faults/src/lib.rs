@@ -38,7 +38,7 @@ use leading::{Censor, FalseTime};
 use lie::{Lie, Shameless};
 use noise::{Flood, Replay};
 use observations::{FrontRun, Invent, Reverse};
-use withholding::{Silent, WithholdBatches, WithholdObservations};
+use withholding::{Silent, WithholdBatches, WithholdObservations, WithholdTips};
 
 macro_rules! behaviours {
     ($($variant:ident $name:literal $description:literal,)*) => {
@@ -76,7 +76,8 @@ behaviours! {
     WithholdObservations "withhold-observations" "logs nothing",
     InventIds "invent-ids" "logs an id that has no body before each real one",
     WithholdBatches "withhold-batches" "names batches in its headers, and never hands them over",
-    Censor "censor" "leaves the next replica's certificates out of its blocks",
+    WithholdTips "withhold-tips" "sends each header that asks for no votes to one peer only",
+    Censor "censor" "leaves the next replica's headers out of its blocks",
     FalseTime "false-time" "dates its blocks slightly ahead, an hour ahead and in 1970, in turn",
     Replay "replay" "sends old messages again, its own and its peers'",
     Flood "flood" "sends bursts of large requests, false claims and votes for distant views",
@@ -104,6 +105,7 @@ impl Behaviour {
             (Self::WithholdObservations, Observer) => WithholdObservations.around(honest),
             (Self::InventIds, Observer) => Invent::new(signer).around(honest),
             (Self::WithholdBatches, Worker) => WithholdBatches.around(honest),
+            (Self::WithholdTips, Primary) => WithholdTips::new(signer).around(honest),
             (Self::Censor, Consensus) => Censor::of_next(signer).around(honest),
             (Self::Race, Worker) => race::Colluder::new(signer).around(honest),
             (Self::Race, Consensus) => Censor::of_all(signer).around(honest),

@@ -67,6 +67,7 @@ impl Lie for Replay {
         let message = match &input {
             Input::Depot(depot::Input::Received(_, it, _)) => Message::Part(it.share()),
             Input::Primary(primary::Input::Header(it)) => Message::Header(it.share()),
+            Input::Primary(primary::Input::Tip(_, it)) => Message::Tip(it.share()),
             Input::Primary(primary::Input::Vote(it)) => Message::HeaderVote(it.share()),
             Input::Primary(primary::Input::Certificate(it)) => Message::Certificate(it.share()),
             Input::Consensus(consensus::Input::Proposal(it)) => Message::Proposal(it.share()),
@@ -114,7 +115,7 @@ impl Flood {
         match self.sent % Self::BURST as u64 {
             0 => everything(Run::Blocks),
             1 => everything(Run::Parts(PartKind::Batch, author)),
-            2..8 => Message::Tips(Cut(vec![far; self.signer.committee().size()]).into()),
+            2..8 => Message::Holds(Cut(vec![far; self.signer.committee().size()]).into()),
             8..16 => Message::HeaderVote(HeaderVote::new(digest, &self.signer).into()),
             16..24 => {
                 let block = BlockId { view: View(far), height: Height(far), contents: digest };

@@ -1,7 +1,7 @@
 //! Liars whose observation log is not what they received.
 
-use flashorder_mempool::worker;
 use flashorder_mempool::observer::Input::Observed;
+use flashorder_mempool::worker;
 use flashorder_replica::wiring::{Event, Input, Route};
 use flashorder_types::client::Submission;
 use flashorder_types::machine::{Action, Effects};

@@ -7,8 +7,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use flashorder_mempool::worker;
 use flashorder_mempool::observer::Input::Observed;
+use flashorder_mempool::worker;
 use flashorder_replica::wiring::{Input, Route};
 use flashorder_types::machine::{Action, Effects};
 use flashorder_types::messages::{MAX_SEGMENT_IDS, Observations};

@@ -2,10 +2,10 @@
 
 use flashorder_mempool::observer;
 use flashorder_replica::wiring::{Event, Input, Route};
-use flashorder_types::Timestamp;
-use flashorder_types::machine::{Action, Effects};
+use flashorder_types::machine::{Action, Effects, Recipient};
 use flashorder_types::messages::Message;
 use flashorder_types::storage::{Table, Write};
+use flashorder_types::{ReplicaId, Signer, Timestamp};
 
 use crate::lie::{Lie, sent};
 
@@ -46,5 +46,29 @@ impl Lie for WithholdBatches {
         effects
             .writes
             .retain(|write| !matches!(write, Write::Put(key, _) if key.table == Table::Batches));
+    }
+}
+
+/// Sends each tip to one peer, in turn, so that a leader may name what no voter holds.
+pub(crate) struct WithholdTips {
+    peers: Vec<ReplicaId>,
+}
+
+impl WithholdTips {
+    pub(crate) fn new(signer: &Signer) -> Self {
+        Self { peers: signer.committee().replicas().filter(|it| *it != signer.id()).collect() }
+    }
+}
+
+impl Lie for WithholdTips {
+    fn say(&mut self, effects: &mut Effects<Route>, _: Timestamp) {
+        for action in &mut effects.durable {
+            if let Some(Message::Tip(_)) = sent(action)
+                && let (Action::Send(packet), Some(&peer)) = (action, self.peers.first())
+            {
+                packet.to = Recipient::One(peer);
+                self.peers.rotate_left(1);
+            }
+        }
     }
 }

@@ -15,9 +15,9 @@ use flashorder_consensus::last_signed_view;
 use flashorder_mempool::Frontier;
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
-    Attendance, Certificate, Fetch, Message, PartKind, Run, SignedHeader, Stored, Verified,
+    Attendance, Fetch, Message, PartKind, Run, SignedHeader, Stored, Verified, Vertex,
 };
-use flashorder_types::storage::{Caveat, Disk, DiskError, Fences, Table};
+use flashorder_types::storage::{Caveat, Disk, DiskError, Fences, Key, Table};
 use flashorder_types::{Backoff, ReplicaId, Signer, Timestamp, Tuning, View};
 
 use crate::{Output, fences};
@@ -77,8 +77,8 @@ impl Signed {
 pub(crate) struct RollCall {
     standing: Standing,
     signed: Signed,
-    /// The first of our batches and of our segments that no stored certificate names.
-    uncertified: [u64; 2],
+    /// The first of our headers, batches and segments that the store cannot show to be certified.
+    uncertified: [Key; 3],
     nonce: u64,
     answers: BTreeMap<ReplicaId, Verified<Attendance>>,
     timer: Backoff,
@@ -93,13 +93,20 @@ impl RollCall {
         now: Timestamp,
     ) -> Result<Self, DiskError> {
         let header = SignedHeader::load(disk, Table::OwnHeader.only())?;
-        let tip =
-            Certificate::load_from(disk, Run::Certificates(me).key(0)).next_back().transpose()?;
-        let certified = |kind| tip.as_ref().map_or(0, |it| it.header.span(kind).indices().end);
+        let delivered = frontier.cut()[me];
+        let mut ours = Vertex::load_from(disk, Run::Headers(me).key(delivered));
+        let last =
+            ours.rfind(|it| !it.as_ref().is_ok_and(|it| !it.is_certificate())).transpose()?;
+        let last = last.as_ref().map(|it| it.header());
+        let [batch, segment] = PartKind::BOTH.map(|kind| {
+            let span = last.map_or(frontier.next(kind, me), |it| it.span(kind));
+            Run::Parts(kind, me).key(span.indices().end)
+        });
+        let next = Run::Headers(me).key(last.map_or(delivered, |it| it.index() + 1));
         Ok(Self {
             standing: Standing::of(disk, tuning)?,
             signed: Signed { header, view: last_signed_view(disk)?, fences: Fences::load(disk)? },
-            uncertified: PartKind::BOTH.map(|it| certified(it).max(frontier.next(it, me).start)),
+            uncertified: [next, batch, segment],
             nonce: now.0,
             answers: BTreeMap::new(),
             timer: Backoff::new(tuning.fetch_delay, 3),

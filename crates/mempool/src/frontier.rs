@@ -1,7 +1,7 @@
 //! The line between what ordering has been given and what it has not, and how a block moves it.
 
 use flashorder_types::messages::{
-    Block, Certificate, Header, Part, PartKind, Run, Span, Stored, Verified,
+    Block, Header, Part, PartKind, Run, Span, Stored, Verified, Vertex,
 };
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, DiskError, Fences};
@@ -10,33 +10,33 @@ use serde::{Deserialize, Serialize};
 
 use crate::block_time::block_time;
 
-/// The end of one author's chain of certificates.
+/// The end of one author's chain of headers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Tip {
+pub(crate) struct ChainEnd {
     pub(crate) count: u64,
     pub(crate) round: Round,
     /// Where the next header's batches and segments must begin.
     pub(crate) next: [Span; 2],
 }
 
-impl Tip {
+impl ChainEnd {
     pub(crate) fn after(header: &Header) -> Self {
         let next = PartKind::BOTH.map(|kind| header.span(kind).after());
         Self { count: header.index() + 1, round: header.round, next }
     }
 }
 
-/// Somewhere to look up certificates and parts.
+/// Somewhere to look up headers and parts.
 pub trait Source {
     /// Why a look-up can fail.
     type Error;
 
-    /// `author`'s certificate at `index`, if it is here.
-    fn certificate(
+    /// Some header at that position, if one is here.
+    fn vertex(
         &self,
         author: ReplicaId,
         index: u64,
-    ) -> Result<Option<Verified<Certificate>>, Self::Error>;
+    ) -> Result<Option<Verified<Vertex>>, Self::Error>;
 
     /// Some part at that position, if one is here.
     fn part(
@@ -50,12 +50,8 @@ pub trait Source {
 impl Source for dyn Disk + '_ {
     type Error = DiskError;
 
-    fn certificate(
-        &self,
-        author: ReplicaId,
-        index: u64,
-    ) -> Result<Option<Verified<Certificate>>, DiskError> {
-        Certificate::load(self, Run::Certificates(author).key(index))
+    fn vertex(&self, author: ReplicaId, index: u64) -> Result<Option<Verified<Vertex>>, DiskError> {
+        Vertex::load(self, Run::Headers(author).key(index))
     }
 
     fn part(
@@ -72,13 +68,13 @@ impl Source for dyn Disk + '_ {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Frontier {
     height: Height,
-    pub(crate) tips: Vec<Tip>,
+    pub(crate) ends: Vec<ChainEnd>,
 }
 
 impl Frontier {
     /// Where a committee of `replicas` starts.
     pub fn genesis(replicas: usize) -> Self {
-        Self { height: Height(0), tips: vec![Tip::default(); replicas] }
+        Self { height: Height(0), ends: vec![ChainEnd::default(); replicas] }
     }
 
     /// The last block delivered.
@@ -86,19 +82,19 @@ impl Frontier {
         self.height
     }
 
-    /// The certificates delivered.
+    /// The headers delivered.
     pub fn cut(&self) -> Cut {
-        Cut(self.tips.iter().map(|tip| tip.count).collect())
+        Cut(self.ends.iter().map(|end| end.count).collect())
     }
 
-    /// The latest round of any certificate delivered.
+    /// The latest round of any header delivered.
     pub fn round(&self) -> Round {
-        self.tips.iter().map(|tip| tip.round).max().unwrap_or_default()
+        self.ends.iter().map(|end| end.round).max().unwrap_or_default()
     }
 
     /// The empty span at `author`'s first undelivered part of one kind.
     pub fn next(&self, kind: PartKind, author: ReplicaId) -> &Span {
-        &self.tips[author.index()].next[kind as usize]
+        &self.ends[author.index()].next[kind as usize]
     }
 
     /// The empty span at which `me`, the owner of `disk`, makes its next part of one kind.
@@ -124,12 +120,12 @@ impl Frontier {
         committee: &Committee,
         source: &S,
     ) -> Result<Option<SubDag>, S::Error> {
-        let Some(mut certificates) = self.ancestry(&block.cut, source)? else { return Ok(None) };
-        certificates
-            .sort_by_key(|certificate| (certificate.header.round, certificate.header.author));
+        let Some(vertices) = self.ancestry(block, source)? else { return Ok(None) };
+        let mut headers: Vec<_> = vertices.iter().map(|vertex| vertex.header()).collect();
+        headers.sort_by_key(|header| (header.round, header.author));
 
         let mut parts = Vec::new();
-        for header in certificates.iter().map(|certificate| &certificate.header) {
+        for header in &headers {
             for kind in PartKind::BOTH {
                 for (index, digest) in header.span(kind).iter() {
                     match source.part(kind, header.author, index)? {
@@ -139,29 +135,36 @@ impl Frontier {
                 }
             }
         }
-        for header in certificates.iter().map(|certificate| &certificate.header) {
-            self.tips[header.author.index()] = Tip::after(header);
+        for header in &headers {
+            self.ends[header.author.index()] = ChainEnd::after(header);
         }
         self.height = block.height();
-        let time = block_time(block, certificates.iter().map(|it| &it.header), committee);
+        let time = block_time(block, headers.into_iter(), committee);
         Ok(Some(SubDag { height: self.height, version: block.version, time, parts }))
     }
 
-    /// The undelivered certificates in `cut`, with all their undelivered ancestors. Taking the
+    /// The undelivered headers that `block` names, with all their undelivered ancestors. Taking the
     /// ancestors too is what stops a leader from leaving one author out.
     fn ancestry<S: Source + ?Sized>(
         &self,
-        cut: &Cut,
+        block: &Block,
         source: &S,
-    ) -> Result<Option<Vec<Verified<Certificate>>>, S::Error> {
-        let (mut taken, mut wanted, mut found) = (self.cut(), cut.clone(), Vec::new());
+    ) -> Result<Option<Vec<Verified<Vertex>>>, S::Error> {
+        let (mut taken, mut wanted, mut found) = (self.cut(), block.cut.clone(), Vec::new());
         loop {
             let lacking = taken.iter().find(|&(author, count)| count < wanted[author]);
             let Some((author, index)) = lacking else { return Ok(Some(found)) };
-            let Some(certificate) = source.certificate(author, index)? else { return Ok(None) };
-            wanted.merge(&certificate.header.parents);
+            let tip = block.tips_of(author).iter().find(|tip| tip.index == index);
+            let is_certified = |vertex: &Verified<Vertex>| match tip {
+                Some(tip) => tip.digest == vertex.digest(),
+                None => vertex.is_certificate(),
+            };
+            let Some(vertex) = source.vertex(author, index)?.filter(is_certified) else {
+                return Ok(None);
+            };
+            wanted.merge(&vertex.header().parents);
             taken[author] += 1;
-            found.push(certificate);
+            found.push(vertex);
         }
     }
 }

@@ -4,15 +4,17 @@
 //!
 //! - The [`worker`] admits transactions, notes each first sighting, and seals batches of bodies.
 //! - The [`observer`] cuts those sightings into the signed segments of this replica's log.
-//! - The [`primary`] builds the DAG: it proposes headers, votes, and forms certificates.
+//! - The [`primary`] builds the DAG: it proposes headers, holds the others', and certifies them.
 //! - The [`depot`] holds everyone's batches and segments, fetches what is missing, and turns each
 //!   committed block into the sub-DAG that ordering consumes.
 //!
-//! # Departures from Narwhal
+//! # Departures from Narwhal (Danezis et al., EuroSys 2022)
 //!
-//! - An author's certificates form a chain: it proposes its next header only when its last is
-//!   certified, however many rounds pass meanwhile. Committing a certificate commits the chain
-//!   below it, so a slow author is never orphaned and nothing is ever proposed twice.
+//! - A header is *certified* either by n − f votes of its own or, as in Autobahn (Giridharan et al.,
+//!   SOSP 2024), by a committed block that names it while it is still a *tip*. An author asks for
+//!   votes only while blocks pass its tips over.
+//! - An author's headers form a chain, however many rounds pass between two. Committing a header
+//!   commits the chain below it, so a slow author is never orphaned and nothing is proposed twice.
 //! - Garbage collection follows delivery, not rounds: only what ordering has taken is dropped.
 //! - Rounds advance only while someone has something to add, so an idle cluster is quiet.
 
@@ -24,10 +26,32 @@ pub mod primary;
 mod quota;
 pub mod worker;
 
+use flashorder_types::ReplicaId;
+use flashorder_types::messages::{SignedHeader, Verified, Vertex};
+
 pub use frontier::{Frontier, Source};
 
-/// How many of an author's certificates a replica holds beyond those it has handed to ordering.
+/// How many of an author's headers a replica holds beyond those it has handed to ordering.
 ///
 /// No header beyond it gets a vote. A voter has delivered only ancestors of the block that will
 /// commit the header, so whoever has delivered that block's parent has room for all of it.
-const CERTIFICATE_WINDOW: u64 = 256;
+const HEADER_WINDOW: u64 = 256;
+
+/// A header that is certified, by votes of its own or by those for a committed block.
+#[derive(Clone, Debug)]
+pub struct Certified {
+    /// The header.
+    pub vertex: Verified<Vertex>,
+    /// Who cast those votes, and so can be asked for its parts.
+    pub voters: Vec<ReplicaId>,
+}
+
+/// The primary's question to the depot: are all of this header's parts stored?
+#[derive(Clone, Debug)]
+pub struct PartsCheck {
+    /// The header.
+    pub signed: Verified<SignedHeader>,
+    /// Tells this question from earlier ones. A later one about the same author voids the answer,
+    /// because the depot may then replace the parts.
+    pub number: u64,
+}

@@ -30,11 +30,11 @@ fn is_from_peer(input: &Input) -> bool {
     use {consensus::Input as C, primary::Input as P};
     matches!(
         input,
-        Input::Primary(
-            P::Header(_) | P::Vote(_) | P::Certificate(_) | P::Claimed(..) | P::LinkUp(_)
-        ) | Input::Consensus(C::Proposal(_) | C::Vote(_) | C::Timeout(_) | C::Overdue(..))
+        Input::Primary(P::Header(_) | P::Tip(..) | P::TipStored(..) | P::Vote(_))
+            | Input::Primary(P::Certificate(_) | P::Claimed(..) | P::LinkUp(_))
+            | Input::Consensus(C::Proposal(_) | C::Vote(_) | C::Timeout(_) | C::Overdue(..))
             | Input::Consensus(C::Progress(..) | C::FetchBlocks(..) | C::Block(_))
-            | Input::Consensus(C::Supports(..) | C::LinkUp(_))
+            | Input::Consensus(C::Optimistic(_) | C::Lacking(..) | C::Supports(..) | C::LinkUp(_))
     )
 }
 

@@ -27,11 +27,21 @@ pub enum Rejected {
 /// This is where hashes and signatures are checked. It needs no stage's state, so a driver can run
 /// it on any thread.
 pub fn receive(committee: &Committee, from: ReplicaId, frame: &Bytes) -> Result<Route, Rejected> {
+    receive_decoded(committee, from, codec::decode(frame)?, frame)
+}
+
+/// As [`receive`], for a driver that has decoded `frame` to `message` already.
+pub fn receive_decoded(
+    committee: &Committee,
+    from: ReplicaId,
+    message: Message,
+    frame: &Bytes,
+) -> Result<Route, Rejected> {
     use consensus::Input as Consensus;
     use keeper::Input as Keeper;
     use primary::Input as Primary;
 
-    Ok(match codec::decode(frame)? {
+    Ok(match message {
         Message::Part(it) => {
             depot::Input::Received(from, Verified::new(it, committee)?, frame.clone()).into()
         }
@@ -41,7 +51,7 @@ pub fn receive(committee: &Committee, from: ReplicaId, frame: &Bytes) -> Result<
         Message::Header(it) => Primary::Header(Verified::new(it, committee)?).into(),
         Message::HeaderVote(it) => Primary::Vote(Verified::new(it, committee)?).into(),
         Message::Certificate(it) => Primary::Certificate(Verified::new(it, committee)?).into(),
-        Message::Tips(it) => {
+        Message::Holds(it) => {
             Primary::Claimed(from, Cut::clone(&*Verified::<Cut>::new(it, committee)?)).into()
         }
         Message::Fetch(fetch) if fetch.run == Run::RollCall => {
@@ -65,6 +75,16 @@ pub fn receive(committee: &Committee, from: ReplicaId, frame: &Bytes) -> Result<
         Message::Overdue(view) => Consensus::Overdue(from, view).into(),
         Message::Rejoining { needs_round } => Keeper::Rejoining(from, needs_round).into(),
         Message::Admitted => Keeper::Admitted(from).into(),
+        Message::Tip(it) => Primary::Tip(from, Verified::new(it, committee)?).into(),
+        Message::TipStored(index) => Primary::TipStored(from, index).into(),
+        Message::Optimistic(it) if it.author != from => {
+            return Err(Invalid("an unsigned block comes from another than its author").into());
+        }
+        Message::Optimistic(it) => Consensus::Optimistic(Verified::new(it, committee)?).into(),
+        Message::Lacking(_, author) if author.index() >= committee.size() => {
+            return Err(Invalid("it names a replica outside the committee").into());
+        }
+        Message::Lacking(view, author) => Consensus::Lacking(from, view, author).into(),
     })
 }
 

@@ -15,7 +15,7 @@ mod serve;
 mod stage;
 pub mod wiring;
 
-pub use inbound::{Rejected, link_changed, receive};
+pub use inbound::{Rejected, link_changed, receive, receive_decoded};
 pub use log::{find_in_log, read_log};
 pub use plugins::{Actors, DEFAULT_ENGINE, Plugins, SetupError, Tamper};
 pub use recovery::{Replica, StartError};

@@ -6,9 +6,9 @@ use flashorder_consensus::Consensus;
 use flashorder_execution::Inspector;
 use flashorder_keeper::{self as keeper, Delivered, Keeper, Snapshot, Standing, snapshot_heights};
 use flashorder_mempool::depot::Depot;
+use flashorder_mempool::observer::{self, Observer};
 use flashorder_mempool::primary::Primary;
 use flashorder_mempool::worker::Worker;
-use flashorder_mempool::observer::{self, Observer};
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine};
 use flashorder_types::messages::{
     CertifiedBlock, CertifiedCheckpoint, Message, PartKind, Signatures, Stored,

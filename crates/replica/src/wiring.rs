@@ -21,9 +21,9 @@ use flashorder_execution::executor::{self, Executor};
 pub use flashorder_keeper::Occupation;
 use flashorder_keeper::{self as keeper, Delivered, Keeper};
 use flashorder_mempool::depot::{self, Depot};
+use flashorder_mempool::observer::{self, Observer};
 use flashorder_mempool::primary::{self, Primary};
 use flashorder_mempool::worker::{self, Worker};
-use flashorder_mempool::observer::{self, Observer};
 use flashorder_sequencing::{self as sequencer, Sequencer};
 use flashorder_types::client::{Executed, Notice, Origin, Receipt, Submission};
 use flashorder_types::machine::Machine;
@@ -205,7 +205,7 @@ fn sealed(part: Verified<Part>, to: Deliver) {
 fn from_depot(output: depot::Output, to: Deliver) {
     use depot::Output::*;
     match output {
-        Stored(header) => to(primary::Input::Stored(header).into()),
+        Stored(check) => to(primary::Input::Stored(check).into()),
         Certified(batch) => to(worker::Input::Certified(batch).into()),
         Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
         Deliver(sub_dag, block, frontier) => {
@@ -220,10 +220,11 @@ fn from_depot(output: depot::Output, to: Deliver) {
 fn from_primary(output: primary::Output, to: Deliver) {
     use primary::Output::*;
     match output {
-        Flush => to(worker::Input::Flush.into()),
-        Check(header) => to(depot::Input::Check(header).into()),
-        Certified(certificate) => to(depot::Input::Certified(certificate).into()),
-        Tips(tips) => to(consensus::Input::Tips(tips).into()),
+        Flush(uncertified) => to(worker::Input::Flush(uncertified).into()),
+        Check(check) => to(depot::Input::Check(check).into()),
+        Certified(header) => to(depot::Input::Certified(header).into()),
+        Cut(cut) => to(consensus::Input::Cut(cut).into()),
+        Tips(author, tips) => to(consensus::Input::Tips(author, tips).into()),
         Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
         RollCall(peer, fetch) => to(Event::Serve(peer, fetch).into()),
         RoundTrip(time) => {
@@ -231,10 +232,8 @@ fn from_primary(output: primary::Output, to: Deliver) {
             to(depot::Input::RoundTrip(time).into());
             to(consensus::Input::RoundTrip(time).into());
         }
-        Proposed(round, vote) => {
-            to(primary::Input::Vote(vote).into());
-            to(Event::Round(round).into());
-        }
+        Round(round) => to(Event::Round(round).into()),
+        Voted(vote) => to(primary::Input::Vote(vote).into()),
     }
 }
 
@@ -245,7 +244,9 @@ fn from_consensus(output: consensus::Output, to: Deliver) {
             to(primary::Input::Committed(block.clone()).into());
             to(depot::Input::Commit(block).into());
         }
-        Lacking(leader, cut) => to(primary::Input::Claimed(leader, cut).into()),
+        Claimed(leader, cut) => to(primary::Input::Claimed(leader, cut).into()),
+        Proposing => to(primary::Input::Proposing.into()),
+        Voting => to(primary::Input::Voting.into()),
         Serve(peer, fetch) => to(Event::Serve(peer, fetch).into()),
         Proposed(proposal) => to(consensus::Input::Proposal(proposal).into()),
         Voted(vote) => to(consensus::Input::Vote(vote).into()),

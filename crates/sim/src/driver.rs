@@ -1,11 +1,11 @@
 //! What a node does for its stages, in virtual time: mailboxes, timers, one write queue, and links.
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 
-use bytes::Bytes;
 use flashorder_mempool::observer;
 use flashorder_replica::wiring::{self, Event, Input, Route};
-use flashorder_replica::{Replica, StageId, link_changed, receive, serve};
+use flashorder_replica::{Replica, StageId, link_changed, serve};
 use flashorder_types::machine::{Action, Effects, KEY_IN_USE, Packet, Recipient};
 use flashorder_types::messages::{Lane, Message, Observations};
 use flashorder_types::{ReplicaId, TxId, Version, codec};
@@ -13,6 +13,7 @@ use rand::Rng;
 
 use crate::Micros;
 use crate::host::Actor;
+use crate::network::Frame;
 use crate::plan::Fault;
 use crate::report::{Checked, ensure};
 use crate::storage::Step;
@@ -42,7 +43,7 @@ impl World {
                 self.perform(host, released)?;
             }
             Local::Frame(from, frame) => {
-                match receive(&self.committee, self.hosts[from].signer.id(), &frame) {
+                match frame.receive(&self.committee, self.hosts[from].signer.id()) {
                     Ok(route) => self.deliver(host, route)?,
                     Err(why) => ensure!(
                         !self.hosts[from].is_honest(),
@@ -102,7 +103,7 @@ impl World {
     /// Tells `host` what its peers support, once they have been upgraded. They say so whenever a
     /// connection is made, so unlike other messages this one cannot be lost for good.
     pub(crate) fn tell_versions(&mut self, host: usize) -> Checked {
-        let frame = codec::encode(&Message::Supports(Version::LATEST));
+        let frame = Frame::new(codec::encode(&Message::Supports(Version::LATEST)));
         let upgraded = if self.now < self.plan.upgrade_at { 0 } else { self.committee.size() };
         (0..upgraded).try_for_each(|peer| self.happen(host, Local::Frame(peer, frame.clone())))
     }
@@ -283,10 +284,12 @@ impl World {
     fn send(&mut self, from: usize, Packet { to, lane, frame }: Packet) -> Checked {
         self.record(&frame);
         let (me, honest) = (self.hosts[from].signer.id(), self.hosts[from].is_honest());
-        self.checks.signatures.on_frame(me, honest, &frame)?;
-        if self.now < self.plan.upgrade_at
-            && matches!(codec::decode(&frame), Ok(Message::Supports(_)))
-        {
+        let frame = Frame::new(frame);
+        if let Ok(message) = &frame.message {
+            tracing::trace!(at_us = self.now, from, ?to, "{message:?}");
+            self.checks.signatures.on_message(me, honest, message)?;
+        }
+        if self.now < self.plan.upgrade_at && matches!(frame.message, Ok(Message::Supports(_))) {
             return Ok(());
         }
         let is_for =
@@ -300,7 +303,7 @@ impl World {
                 self.transmit((from, host), lane, 0, &frame);
                 continue;
             };
-            for (held, frame) in liar.tamper(peer, &frame, &mut self.random) {
+            for (held, frame) in liar.tamper(peer, lane, &frame, &mut self.random) {
                 self.transmit((from, host), lane, held, &frame);
             }
         }
@@ -308,9 +311,9 @@ impl World {
     }
 
     /// Sends a frame over a link. One that is `held` back does not hold up the rest of its lane.
-    fn transmit(&mut self, link: (usize, usize), lane: Lane, held: Micros, frame: &Bytes) {
+    fn transmit(&mut self, link: (usize, usize), lane: Lane, held: Micros, frame: &Rc<Frame>) {
         self.counts.messages += 1;
-        self.counts.bytes += frame.len() as u64;
+        self.counts.bytes += frame.bytes.len() as u64;
         for at in
             self.network.arrivals(link, lane, self.now, &mut self.random).into_iter().flatten()
         {

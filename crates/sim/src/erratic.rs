@@ -5,16 +5,18 @@
 //! a *habit* for each kind of message: which peers it cheats, how often, and perhaps always how.
 
 use std::mem::{Discriminant, discriminant};
+use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use flashorder_types::messages::{
-    Content, HeaderVote, Message, Observations, Part, SignedHeader, Vote,
+    Block, Content, HeaderVote, Lane, Message, Observations, Part, SignedHeader, Vote,
 };
 use flashorder_types::{Digest, ReplicaId, Signer, Timestamp, codec};
 use rand::Rng;
 use rand::seq::{IndexedMutRandom, IndexedRandom, SliceRandom};
 
+use crate::network::Frame;
 use crate::{Micros, Random, any_scale};
 
 #[derive(Clone, Copy, Debug)]
@@ -93,17 +95,20 @@ impl Erratic {
     pub(crate) fn tamper(
         &mut self,
         peer: ReplicaId,
-        frame: &Bytes,
+        lane: Lane,
+        frame: &Rc<Frame>,
         random: &mut Random,
-    ) -> Vec<(Micros, Bytes)> {
-        let Ok(message) = codec::decode(frame) else { return Vec::new() };
-        let habit = self.habit(&message, random);
+    ) -> Vec<(Micros, Rc<Frame>)> {
+        let Ok(message) = &frame.message else { return Vec::new() };
+        let habit = self.habit(message, random);
         if !random.random_bool(habit.chances[peer.index()]) {
             return vec![(0, frame.clone())];
         }
         let trick = habit.trick.unwrap_or_else(|| TRICKS[random.random_range(0..TRICKS.len())]);
         let (pause, copies) = (random.random_range(habit.pause / 2..=habit.pause), habit.copies);
-        let mut varied = || codec::encode(&self.vary(&message, random));
+        // Each varied answer may draw another request, and nothing here limits a link's bandwidth.
+        let copies = if lane == Lane::Sync { 2 } else { copies };
+        let mut varied = || Frame::new(codec::encode(&self.vary(message, random)));
         match trick {
             Trick::Withhold => Vec::new(),
             Trick::Delay => vec![(pause, frame.clone())],
@@ -122,7 +127,9 @@ impl Erratic {
             Message::Part(part) if part.author == signer.id() => {
                 *part = self.vary_part(part, random).into()
             }
-            Message::Header(signed) => {
+            Message::Header(signed) | Message::Tip(signed)
+                if signed.header.author == signer.id() =>
+            {
                 let mut header = signed.header.clone();
                 let (span, parent) = (
                     random.random_range(0..2usize),
@@ -139,20 +146,21 @@ impl Erratic {
             Message::HeaderVote(vote) => {
                 *vote = HeaderVote::new(Digest(random.random()), signer).into()
             }
-            Message::Tips(tips) => {
-                let mut boast = (**tips).clone();
+            Message::Holds(cut) => {
+                let mut boast = (**cut).clone();
                 boast.0.iter_mut().for_each(|count| *count += any_scale(1, 1_000, random) - 1);
-                *tips = boast.into();
+                *cut = boast.into();
             }
             Message::Proposal(proposal) => {
                 let mut other = (**proposal).clone();
-                let count = other.block.cut.0.choose_mut(random).expect("a cut is not empty");
-                match random.random_range(0..3) {
-                    0 => *count = (*count + 1).saturating_sub(random.random_range(0..3)),
-                    _ => other.block.time = shifted(other.block.time, random),
-                }
+                vary_block(&mut other.block, random);
                 other.signature = Vote::new(other.block.id(), signer).signature;
                 *proposal = other.into();
+            }
+            Message::Optimistic(block) => vary_block(Arc::make_mut(block), random),
+            Message::Vote(vote) if random.random() => {
+                let author = random.random_range(0..signer.committee().size() as u16);
+                message = Message::Lacking(vote.block.view, ReplicaId(author));
             }
             Message::Vote(vote) => {
                 let mut block = vote.block;
@@ -161,7 +169,8 @@ impl Erratic {
             }
             Message::Fetch(fetch) => fetch.count = any_scale(1, 1_000, random),
             Message::Progress(progress) => message = Message::Overdue(progress.view()),
-            Message::Supports(version) => version.0 = random.random_range(0..4),
+            Message::TipStored(index) => *index += 1,
+            Message::Supports(version) => version.0 = random.random_range(0..5),
             Message::CheckpointVote(_) => message = Message::Rejoining { needs_round: true },
             _ => {}
         }
@@ -180,6 +189,19 @@ impl Erratic {
         entries.shuffle(random);
         entries.into_iter().for_each(|(id, time)| other.push(id, shifted(time, random)));
         Part::clone(&Part::segment(&self.signer, part.index, part.previous, other))
+    }
+}
+
+fn vary_block(block: &mut Block, random: &mut Random) {
+    let author = ReplicaId(random.random_range(0..block.cut.0.len() as u16));
+    match random.random_range(0..5) {
+        0 => {
+            block.tips.retain(|tip| tip.author != author);
+            block.cut[author] = (block.cut[author] + 1).saturating_sub(random.random_range(0..3));
+        }
+        1 => block.tips.choose_mut(random).into_iter().for_each(|tip| tip.digest.0[0] ^= 1),
+        2 => block.tips.clear(),
+        _ => block.time = shifted(block.time, random),
     }
 }
 

@@ -1,6 +1,13 @@
 //! The links between processes: who reaches whom, and when a frame arrives.
 
-use flashorder_types::messages::Lane;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use flashorder_replica::wiring::Route;
+use flashorder_replica::{Rejected, receive_decoded};
+use flashorder_types::codec::{self, DecodeError};
+use flashorder_types::messages::{Lane, Message};
+use flashorder_types::{Committee, ReplicaId};
 use rand::Rng;
 
 use crate::{MS, Micros, Random};
@@ -73,5 +80,26 @@ impl Network {
             *last = at;
         }
         [Some(at), random.random_bool(duplication).then(|| at + random.random_range(0..MAX_STALL))]
+    }
+}
+
+/// A frame on its way. It is decoded once for all its recipients, each of which verifies it.
+#[derive(Debug)]
+pub(crate) struct Frame {
+    pub(crate) bytes: Bytes,
+    pub(crate) message: Result<Message, DecodeError>,
+}
+
+impl Frame {
+    pub(crate) fn new(bytes: Bytes) -> Rc<Self> {
+        Rc::new(Self { message: codec::decode(&bytes), bytes })
+    }
+
+    pub(crate) fn receive(
+        &self,
+        committee: &Committee,
+        from: ReplicaId,
+    ) -> Result<Route, Rejected> {
+        receive_decoded(committee, from, self.message.clone()?, &self.bytes)
     }
 }

@@ -195,8 +195,18 @@ fn delivering_ancestors_newest_first_breaks_agreement() {
 }
 
 #[cfg(debug_assertions)]
-mod stalls {
+mod inner {
     use super::*;
+
+    #[test]
+    fn a_vote_for_a_tip_that_is_not_held_breaks_agreement() {
+        is_caught(Bug::Inner(Defect::BlindVote), Check::Agreement);
+    }
+
+    #[test]
+    fn a_tip_that_never_asks_for_votes_breaks_the_bound() {
+        is_caught(Bug::Inner(Defect::NoFallback), Check::Timely);
+    }
 
     #[test]
     fn a_fetch_timer_that_the_author_can_restart_breaks_the_bound() {

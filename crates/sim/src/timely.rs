@@ -51,6 +51,7 @@ impl World {
         let (longest_gap, mut probes) = (self.plan.timely_gap.max(delay), Vec::new());
         for _ in 0..self.plan.timely_bursts {
             self.burst();
+            tracing::trace!(at_us = self.now, delay, "a burst, and soon a timely transaction");
             let lead = self.random.random_range(0..longest_gap.min(4 * delay));
             self.run_until(self.now + lead)?;
             probes.push((self.probe(), self.now, self.clock(0)));

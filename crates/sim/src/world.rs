@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 
-use bytes::Bytes;
 use flashorder_replica::{Plugins, StageId};
 use flashorder_types::client::Submission;
 use flashorder_types::{
@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::checks::Checks;
 use crate::erratic::Erratic;
 use crate::host::Host;
-use crate::network::{Network, Weather};
+use crate::network::{Frame, Network, Weather};
 use crate::plan::{Fault, Plan, Role};
 use crate::report::{Checked, ensure};
 use crate::scheme::Counting;
@@ -38,7 +38,7 @@ pub(crate) enum Local {
     Step(StageId),
     Alarm(StageId),
     Committed,
-    Frame(usize, Bytes),
+    Frame(usize, Rc<Frame>),
     Submit(ClientId, Vec<Submission>),
     /// A liar logs an id that it has not received.
     Log(TxId),

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::{ErrorKind, error::Result};
 
 /// The version of the store's files that this release writes. Format 2 has the same files as
-/// format 1, and its records may be of the protocol's second version.
+/// format 1, and its records may be of the protocol's later versions.
 pub const FORMAT_VERSION: u32 = 2;
 
 /// Every format's identity file is this, the version, a body, and a checksum of those.

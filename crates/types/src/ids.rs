@@ -67,9 +67,9 @@ impl fmt::Display for ReplicaId {
     }
 }
 
-/// A set of certificates, given as how many of each author's chain it holds.
+/// A set of headers, given as how many of each author's chain it holds.
 ///
-/// At most one header is ever certified at a position of a chain, so counts name certificates as
+/// At most one header is ever certified at a position of a chain, so counts name those as
 /// exactly as digests would.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cut(#[serde(deserialize_with = "at_most::<_, _, MAX_REPLICAS>")] pub Vec<u64>);
@@ -80,7 +80,7 @@ impl Cut {
         Self(vec![0; replicas])
     }
 
-    /// Whether this holds every certificate that `other` holds.
+    /// Whether this holds every header that `other` holds.
     pub fn covers(&self, other: &Cut) -> bool {
         self.0.iter().zip(&other.0).all(|(mine, theirs)| mine >= theirs)
     }

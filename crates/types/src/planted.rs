@@ -2,7 +2,7 @@
 //!
 //! A defect is planted for one thread. A build without debug assertions has none of this code.
 
-/// A way to stall or slow a committee that the protocol rules out.
+/// A way to split, stall or slow a committee that the protocol rules out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Defect {
     /// Certified parts are fetched after `fetch_delay`, and each new header restarts that timer.
@@ -17,6 +17,10 @@ pub enum Defect {
     SlowCertificates,
     /// Every body in a batch is charged to the quota until the last of them expires.
     LatestExpiry,
+    /// A replica votes for a block without holding its tips.
+    BlindVote,
+    /// An author whose tip no block names never asks for votes on it.
+    NoFallback,
 }
 
 #[cfg(debug_assertions)]

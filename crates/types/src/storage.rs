@@ -18,13 +18,13 @@ pub enum Table {
     Batches = 1,
     /// Segments by author and index, as messages.
     Segments = 2,
-    /// Certificates by author and index, as messages.
+    /// Headers by author and index, as messages: certificates, and tips whether committed or not.
     Certificates = 3,
     /// Committed blocks by height, as messages.
     Blocks = 4,
     /// Blocks voted for and not yet certified, by view.
     Candidates = 5,
-    /// For each author, the newest header that this replica signed.
+    /// For each author, the newest header that this replica has held as a tip.
     HeaderVotes = 6,
     /// This replica's newest header.
     OwnHeader = 7,
@@ -105,7 +105,7 @@ pub struct Fences {
     pub view: View,
     /// Propose no header in this round or before.
     pub round: Round,
-    /// For each author, vote for no header below this index. Missing authors have no bound.
+    /// For each author, hold no tip below this index. Missing authors have no bound.
     pub votes: Vec<u64>,
     /// Make no batch or segment below this index.
     pub parts: u64,

@@ -19,8 +19,10 @@ impl Version {
     /// Block time comes from the headers, the lead always passes round the ring, and `max_unready`
     /// counts only the entries that have no body.
     pub const SECOND: Self = Self(2);
+    /// A block may name tips: headers that have no certificate.
+    pub const THIRD: Self = Self(3);
     /// The newest version that this release supports.
-    pub const LATEST: Self = Self::SECOND;
+    pub const LATEST: Self = Self::THIRD;
 }
 
 impl fmt::Display for Version {

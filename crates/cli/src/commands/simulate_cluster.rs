@@ -4,10 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use flashorder_sim::{Counts, MAX_SEEDS, OptionError, Options, Run, Simulator, Summary};
 use serde_json::json;
+use tracing::level_filters::LevelFilter;
 
-use crate::Plugins;
 use crate::output::{Failure, Outcome, Output};
 use crate::progress::with_progress;
+use crate::{Plugins, logging};
 
 /// The most failing seeds that the text lists.
 const MAX_LISTED: usize = 10;
@@ -29,6 +30,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args, seed: u64, engines: &[String], plugins: &Plugins) -> Outcome {
+    logging::start(LevelFilter::OFF)?;
     let mut options = Options::default();
     (options.nodes, options.calm) = (args.nodes, args.calm);
     options.engines = engines.iter().map(|name| name.trim().into()).collect();

@@ -13,15 +13,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{
-    Certificate, CertifiedBlock, Equivocation, Message, Part, PartKind, Run, SignedHeader, Stored,
-    Verified,
+    CertifiedBlock, Equivocation, Message, Part, PartKind, Run, Stored, Verified, Vertex,
 };
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::planted::Defect;
 use flashorder_types::storage::{Disk, DiskError, Write};
 use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning, earliest};
 
-use crate::{Frontier, Source};
+use crate::{Certified, Frontier, PartsCheck, Source};
 use shelf::{Place, Shelf};
 
 /// The most blocks between delivery and the end of execution. Beyond it the windows stop moving,
@@ -36,9 +35,9 @@ pub enum Input {
     /// A part that this replica made and has stored.
     Sealed(Verified<Part>),
     /// Answer [`Output::Stored`] once this header's parts are stored.
-    Check(Verified<SignedHeader>),
-    /// A certificate, after all its ancestors.
-    Certified(Verified<Certificate>),
+    Check(PartsCheck),
+    /// A certified header, after all its ancestors.
+    Certified(Certified),
     /// The next committed block.
     Commit(Verified<CertifiedBlock>),
     /// The block at this height has been executed.
@@ -51,8 +50,8 @@ pub enum Input {
 #[derive(Debug)]
 pub enum Output {
     /// All that this header names is stored.
-    Stored(Verified<SignedHeader>),
-    /// A batch, or a segment of ours, that a certificate covers. Each is reported once before it is
+    Stored(PartsCheck),
+    /// A batch, or a segment of ours, that a certified header names. Each is reported once before it is
     /// delivered.
     Certified(Verified<Part>),
     /// The next block's evidence, the block, and the frontier after it.
@@ -167,12 +166,12 @@ impl Depot {
 impl Source for [Shelf] {
     type Error = Infallible;
 
-    fn certificate(
+    fn vertex(
         &self,
         author: ReplicaId,
         index: u64,
-    ) -> Result<Option<Verified<Certificate>>, Infallible> {
-        Ok(self[author.index()].certificate(index).cloned())
+    ) -> Result<Option<Verified<Vertex>>, Infallible> {
+        Ok(self[author.index()].vertex(index).cloned())
     }
 
     fn part(
@@ -193,14 +192,14 @@ impl Machine for Depot {
         match input {
             Input::Received(from, part, frame) => self.on_received(from, part, frame, now, effects),
             Input::Sealed(part) => self.shelve(part, now, effects),
-            Input::Check(signed) => {
-                let shelf = &mut self.shelves[signed.header.author.index()];
-                shelf.check(signed);
+            Input::Check(check) => {
+                let shelf = &mut self.shelves[check.signed.header.author.index()];
+                shelf.check(check);
                 shelf.review(self.patience, now, effects);
             }
-            Input::Certified(certificate) => {
-                let shelf = &mut self.shelves[certificate.header.author.index()];
-                shelf.certify(certificate);
+            Input::Certified(certified) => {
+                let shelf = &mut self.shelves[certified.vertex.header().author.index()];
+                shelf.certify(certified);
                 shelf.review(self.patience, now, effects);
             }
             Input::Commit(block) => self.blocks.push_back(block),

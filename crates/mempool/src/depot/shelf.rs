@@ -1,7 +1,8 @@
-//! One author's undelivered parts and certificates.
+//! One author's undelivered parts and certified headers.
 //!
-//! The first part to arrive for a position keeps it, since we may have voted on the strength of
-//! it. Only a certificate that names another can displace it.
+//! The first part to arrive for a position keeps it until a header names another: a certified one,
+//! or the one that the primary asks about. That one comes after every header that we have promised
+//! to hold, so only a certified rival ever displaces a part that we may have voted for.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
@@ -9,7 +10,7 @@ use std::time::Duration;
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
-    Certificate, Fetch, Header, Message, PART_WINDOW, Part, PartKind, Run, SignedHeader, Verified,
+    Fetch, Header, Message, PART_WINDOW, Part, PartKind, Run, Span, Verified, Vertex,
 };
 use flashorder_types::planted::Defect;
 use flashorder_types::storage::Write;
@@ -17,16 +18,16 @@ use flashorder_types::{Backoff, Digest, ReplicaId, Timestamp, Tuning, earliest};
 
 use super::Output;
 use super::fetcher::Fetcher;
-use crate::Frontier;
 use crate::quota::Quota;
+use crate::{Certified, Frontier, PartsCheck};
 
 /// Whether there is room for a part.
 pub(super) enum Place {
     /// It is held, delivered, beyond the window, or not the one for its position.
     Unwanted,
-    /// A certificate names it.
+    /// A certified header names it.
     Certified,
-    /// Nothing has its position yet, and the header that waits for our vote names it.
+    /// The header that the primary asks about names it.
     Proposed,
     /// Nothing has its position yet.
     Free,
@@ -38,7 +39,7 @@ struct Row {
     start: u64,
     /// The parts below this index are certified and held.
     complete: u64,
-    /// What undelivered certificates name.
+    /// What undelivered certified headers name.
     named: BTreeMap<u64, Digest>,
     parts: BTreeMap<u64, Verified<Part>>,
 }
@@ -48,14 +49,19 @@ impl Row {
         self.start + PART_WINDOW
     }
 
-    /// Those of `indices` that are inside the window and that we lack.
-    fn lacking(&self, indices: impl Iterator<Item = u64>) -> impl Iterator<Item = u64> {
-        indices.filter(|index| *index < self.window_end() && !self.parts.contains_key(index))
+    fn holds(&self, index: u64, digest: Digest) -> bool {
+        self.parts.get(&index).is_some_and(|part| part.digest() == digest)
+    }
+
+    /// The indices of those of `wanted` that are inside the window and that we lack.
+    fn lacking(&self, wanted: impl Iterator<Item = (u64, Digest)>) -> impl Iterator<Item = u64> {
+        let lacks = |&(index, digest): &_| index < self.window_end() && !self.holds(index, digest);
+        wanted.filter(lacks).map(|(index, _)| index)
     }
 
     /// The certified parts inside the window that we lack.
     fn missing(&self) -> impl Iterator<Item = u64> {
-        self.lacking(self.named.range(self.complete..).map(|(index, _)| *index))
+        self.lacking(self.named.range(self.complete..).map(|(index, digest)| (*index, *digest)))
     }
 
     fn certified_end(&self) -> u64 {
@@ -68,14 +74,14 @@ pub(super) struct Shelf {
     author: ReplicaId,
     is_ours: bool,
     rows: [Row; 2],
-    certificates: VecDeque<Verified<Certificate>>,
-    /// The last segment that a certificate displaced: half of a proof of equivocation.
+    certified: VecDeque<Certified>,
+    /// The last segment that a certified one displaced: half of a proof of equivocation.
     displaced: Option<Verified<Part>>,
     quota: Quota,
-    /// The header that waits for our vote.
-    ballot: Option<Verified<SignedHeader>>,
+    /// The primary's question, until we can say yes.
+    check: Option<PartsCheck>,
     /// Runs while we lack some of its parts.
-    ballot_timer: Backoff,
+    check_timer: Backoff,
     fetcher: Fetcher,
 }
 
@@ -94,11 +100,11 @@ impl Shelf {
             author,
             is_ours: author == me,
             rows: PartKind::BOTH.map(row),
-            certificates: VecDeque::new(),
+            certified: VecDeque::new(),
             displaced: None,
-            quota: Quota::new(tuning, frontier.tips.len()),
-            ballot: None,
-            ballot_timer: Backoff::new(tuning.fetch_delay, 3),
+            quota: Quota::new(tuning, frontier.ends.len()),
+            check: None,
+            check_timer: Backoff::new(tuning.fetch_delay, 3),
             fetcher: Fetcher::new(me.index()),
         }
     }
@@ -107,26 +113,27 @@ impl Shelf {
         self.rows[kind as usize].parts.get(&index)
     }
 
-    pub(super) fn certificate(&self, index: u64) -> Option<&Verified<Certificate>> {
-        let first = self.certificates.front()?.header.index();
-        self.certificates.get(usize::try_from(index.checked_sub(first)?).ok()?)
+    pub(super) fn vertex(&self, index: u64) -> Option<&Verified<Vertex>> {
+        let first = self.certified.front()?.vertex.header().index();
+        Some(&self.certified.get(usize::try_from(index.checked_sub(first)?).ok()?)?.vertex)
+    }
+
+    /// The parts of one kind that the primary asks about.
+    fn proposed(&self, kind: PartKind) -> Option<&Span> {
+        self.check.as_ref().map(|check| check.signed.header.span(kind))
     }
 
     pub(super) fn place_for(&self, part: &Verified<Part>) -> Place {
-        let row = &self.rows[part.kind() as usize];
-        if !(row.start..row.window_end()).contains(&part.index)
-            || row.parts.contains_key(&part.index)
-        {
+        let (row, index, digest) = (&self.rows[part.kind() as usize], part.index, part.digest());
+        if !(row.start..row.window_end()).contains(&index) || row.holds(index, digest) {
             return Place::Unwanted;
         }
-        let proposed = self.ballot.as_ref().map(|ballot| ballot.header.span(part.kind()));
-        match row.named.get(&part.index) {
-            Some(digest) if *digest == part.digest() => Place::Certified,
-            Some(_) => Place::Unwanted,
-            None if proposed.and_then(|span| span.digest_at(part.index)) == Some(part.digest()) => {
-                Place::Proposed
-            }
-            None => Place::Free,
+        let proposed = self.proposed(part.kind()).and_then(|span| span.digest_at(index));
+        match row.named.get(&index) {
+            Some(named) if *named == digest => Place::Certified,
+            None if proposed == Some(digest) => Place::Proposed,
+            None if !row.parts.contains_key(&index) => Place::Free,
+            _ => Place::Unwanted,
         }
     }
 
@@ -150,18 +157,16 @@ impl Shelf {
         self.rows[part.kind() as usize].parts.insert(part.index, part);
     }
 
-    pub(super) fn check(&mut self, signed: Verified<SignedHeader>) {
-        if Defect::ResettableFetch.is_planted()
-            && self.ballot.as_ref().is_none_or(|last| last.digest() != signed.digest())
-        {
+    pub(super) fn check(&mut self, check: PartsCheck) {
+        if Defect::ResettableFetch.is_planted() {
             self.fetcher.stop();
         }
-        self.ballot = Some(signed);
+        self.check = Some(check);
     }
 
-    pub(super) fn certify(&mut self, certificate: Verified<Certificate>) {
-        let header = &certificate.header;
-        self.ballot.take_if(|ballot| ballot.header.index() <= header.index());
+    pub(super) fn certify(&mut self, certified: Certified) {
+        let header = certified.vertex.header();
+        self.check.take_if(|check| check.signed.header.index() <= header.index());
         for (row, span) in self.rows.iter_mut().zip(&header.spans) {
             for (index, digest) in span.iter() {
                 row.named.insert(index, digest);
@@ -171,12 +176,12 @@ impl Shelf {
                 }
             }
         }
-        self.certificates.push_back(certificate);
+        self.certified.push_back(certified);
     }
 
     pub(super) fn drop_delivered(&mut self, frontier: &Frontier, effects: &mut Effects<Output>) {
-        let delivered = frontier.tips[self.author.index()].count;
-        while self.certificates.pop_front_if(|first| first.header.index() < delivered).is_some() {}
+        let delivered = frontier.ends[self.author.index()].count;
+        self.certified.retain(|it| it.vertex.header().index() >= delivered);
         for (row, kind) in self.rows.iter_mut().zip(PartKind::BOTH) {
             let start = frontier.next(kind, self.author).start;
             let later = row.parts.split_off(&start);
@@ -209,10 +214,10 @@ impl Shelf {
                 row.complete = index + 1;
             }
         }
-        if self.ballot.as_ref().is_some_and(|ballot| self.holds(&ballot.header)) {
-            self.ballot.take().into_iter().for_each(|ballot| effects.emit(Output::Stored(ballot)));
+        if self.check.as_ref().is_some_and(|check| self.holds(&check.signed.header)) {
+            self.check.take().into_iter().for_each(|check| effects.emit(Output::Stored(check)));
         }
-        self.ballot_timer.run_while(self.ballot.is_some(), now);
+        self.check_timer.run_while(self.check.is_some(), now);
         let gaps = self.rows.each_ref().map(|row| row.missing().next());
         self.fetcher.watch(gaps, self.rows.each_ref().map(Row::certified_end), patience, now);
     }
@@ -229,20 +234,19 @@ impl Shelf {
     }
 
     pub(super) fn deadline(&self) -> Option<Timestamp> {
-        earliest([self.fetcher.deadline(), self.ballot_timer.due()])
+        earliest([self.fetcher.deadline(), self.check_timer.due()])
     }
 
     pub(super) fn fetch(&mut self, me: ReplicaId, now: Timestamp, effects: &mut Effects<Output>) {
-        let (turn, ballot_is_due) = (self.fetcher.fire(now), self.ballot_timer.fire(now));
+        let (turn, check_is_due) = (self.fetcher.fire(now), self.check_timer.fire(now));
         for (row, kind) in self.rows.iter().zip(PartKind::BOTH) {
             if let Some(turn) = turn
                 && let Some(fetch) = self.request(kind, row.missing())
             {
                 effects.send(self.holder(kind, fetch.from, me, turn), &Message::Fetch(fetch));
             }
-            if let Some(ballot) = self.ballot.as_ref().filter(|_| ballot_is_due)
-                && let Some(fetch) =
-                    self.request(kind, row.lacking(ballot.header.span(kind).indices()))
+            if let Some(span) = self.proposed(kind).filter(|_| check_is_due)
+                && let Some(fetch) = self.request(kind, row.lacking(span.iter()))
             {
                 // If the header is ours we have lost our store, and any one peer may have its parts.
                 let to = if self.is_ours { Recipient::Others } else { Recipient::One(self.author) };
@@ -260,10 +264,8 @@ impl Shelf {
 
     /// Whose `turn` it is among those who voted for a part, less its author, who did not send it.
     fn holder(&self, kind: PartKind, index: u64, me: ReplicaId, turn: usize) -> Recipient {
-        let names = |certificate: &&Verified<Certificate>| {
-            certificate.header.span(kind).indices().contains(&index)
-        };
-        let signers = self.certificates.iter().filter(names).flat_map(|it| it.signatures.signers());
+        let names = |it: &&Certified| it.vertex.header().span(kind).indices().contains(&index);
+        let signers = self.certified.iter().filter(names).flat_map(|it| it.voters.iter().copied());
         let others: Vec<_> = signers.filter(|signer| ![me, self.author].contains(signer)).collect();
         turn.checked_rem(others.len())
             .map_or(Recipient::Others, |turn| Recipient::One(others[turn]))

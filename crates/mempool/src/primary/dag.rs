@@ -1,20 +1,20 @@
-//! The shape of the DAG: each author's chain, as far as all its ancestors are known.
+//! The shape of the DAG: each author's chain, certified as far as all its ancestors are.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut};
 
-use flashorder_types::messages::{Certificate, Header, PartKind, Verified};
+use flashorder_types::messages::{
+    CertifiedBlock, Header, PartKind, ROUNDS_AHEAD, Verified, Vertex,
+};
 use flashorder_types::{Cut, ReplicaId, Round};
 
-use crate::frontier::Tip;
-use crate::{CERTIFICATE_WINDOW, Frontier};
+use super::chain::Chain;
+use crate::{Certified, Frontier};
 
-/// How a header relates to the DAG.
+/// How a header at the end of its author's tips relates to the DAG.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Fit {
-    /// Its position is certified already.
-    Stale,
-    /// Some parents are missing, or it is beyond the window.
+    /// Some parents are missing.
     Early,
     /// No honest author would have made it.
     Broken(&'static str),
@@ -23,68 +23,40 @@ pub(super) enum Fit {
 }
 
 #[derive(Debug)]
-struct Chain {
-    tip: Tip,
-    delivered: u64,
-    /// The rounds of the certificates from the last delivered one to the tip.
-    rounds: VecDeque<Round>,
-    /// Certificates inside the window that wait for an ancestor.
-    orphans: BTreeMap<u64, Verified<Certificate>>,
-}
-
-impl Chain {
-    /// The round of the last of the first `count` certificates. For one that has been dropped, a
-    /// later round: that errs towards letting a slow author's header through.
-    fn round_at(&self, count: u64) -> Round {
-        self.rounds[count.saturating_sub(self.delivered) as usize]
-    }
-
-    fn window_end(&self) -> u64 {
-        self.delivered + CERTIFICATE_WINDOW
-    }
-}
-
-#[derive(Debug)]
 pub(super) struct Dag {
     quorum: usize,
     chains: Vec<Chain>,
+    /// The committed blocks that name headers which are not yet certified here. Consensus bounds
+    /// these. They certify their tips in order: a header that an earlier block commits as an ancestor
+    /// must be stored with its certificate, or that block could not be replayed.
+    blocks: VecDeque<Verified<CertifiedBlock>>,
 }
 
 impl Dag {
     pub(super) fn new(quorum: usize, frontier: &Frontier) -> Self {
-        let chain = |tip: &Tip| Chain {
-            delivered: tip.count,
-            rounds: VecDeque::from([tip.round]),
-            orphans: BTreeMap::new(),
-            tip: tip.clone(),
-        };
-        Self { quorum, chains: frontier.tips.iter().map(chain).collect() }
+        let ends = (0..).map(ReplicaId).zip(&frontier.ends);
+        let chains = ends.map(|(author, end)| Chain::new(author, end)).collect();
+        Self { quorum, chains, blocks: VecDeque::new() }
     }
 
-    pub(super) fn tip(&self, author: ReplicaId) -> &Tip {
-        &self.chains[author.index()].tip
+    /// The certified headers.
+    pub(super) fn cut(&self) -> Cut {
+        Cut(self.chains.iter().map(|chain| chain.certified.count).collect())
     }
 
-    pub(super) fn tips(&self) -> Cut {
-        Cut(self.chains.iter().map(|chain| chain.tip.count).collect())
+    /// A cut that covers what the committed blocks name.
+    pub(super) fn committed(&self) -> Cut {
+        self.blocks.back().map_or_else(|| self.cut(), |newest| newest.block.cut.clone())
     }
 
-    /// The indices from the first of `author`'s certificates that we lack to the window's end.
-    pub(super) fn lacking(&self, author: ReplicaId) -> Range<u64> {
-        let chain = &self.chains[author.index()];
-        let held = chain.orphans.keys().zip(chain.tip.count..).take_while(|(a, b)| *a == b).count();
-        chain.tip.count + held as u64..chain.window_end()
+    /// Whether all of `cut` is certified here.
+    pub(super) fn holds(&self, cut: &Cut) -> bool {
+        self.chains.iter().zip(&cut.0).all(|(chain, count)| chain.certified.count >= *count)
     }
 
-    /// Whether `author`'s next certificate would be inside the window.
-    pub(super) fn has_room(&self, author: ReplicaId) -> bool {
-        let chain = &self.chains[author.index()];
-        chain.tip.count < chain.window_end()
-    }
-
-    /// The round after the latest that n − f authors have reached.
+    /// The round after the latest in which n − f authors have a certified header.
     pub(super) fn open_round(&self) -> Round {
-        self.round_after(self.chains.iter().map(|chain| chain.tip.round).collect())
+        self.round_after(self.chains.iter().map(|chain| chain.certified.round).collect())
     }
 
     fn round_after(&self, mut rounds: Vec<Round>) -> Round {
@@ -92,24 +64,17 @@ impl Dag {
         rounds.select_nth_unstable(behind).1.next()
     }
 
-    pub(super) fn holds(&self, cut: &Cut) -> bool {
-        self.chains.iter().zip(&cut.0).all(|(chain, count)| chain.tip.count >= *count)
-    }
-
     pub(super) fn fit(&self, header: &Header) -> Fit {
-        let chain = &self.chains[header.author.index()];
-        if header.index() < chain.tip.count {
-            return Fit::Stale;
-        }
-        if !self.holds(&header.parents) || header.index() >= chain.window_end() {
-            return Fit::Early;
-        }
-        let parents = self.chains.iter().zip(&header.parents.0);
-        let open = self.round_after(parents.map(|(chain, count)| chain.round_at(*count)).collect());
-        let follows = |kind: PartKind| header.span(kind).follows(&chain.tip.next[kind as usize]);
-        if header.round > open {
-            Fit::Broken("it lacks n − f parents from the round before")
-        } else if header.round <= chain.tip.round {
+        let end = self[header.author].end();
+        let round_of = |(author, count)| match &self[author] {
+            _ if author == header.author => Some(end.round),
+            chain => (count <= chain.certified.count).then(|| chain.round_at(count)),
+        };
+        let Some(rounds) = header.parents.iter().map(round_of).collect() else { return Fit::Early };
+        let follows = |kind: PartKind| header.span(kind).follows(&end.next[kind as usize]);
+        if header.round.0 > self.round_after(rounds).0.saturating_add(ROUNDS_AHEAD) {
+            Fit::Broken("it lacks n − f parents from a recent round")
+        } else if header.round <= end.round {
             Fit::Broken("its round is no later than its author's last")
         } else if !PartKind::BOTH.into_iter().all(follows) {
             Fit::Broken("its parts do not extend its author's chain")
@@ -118,34 +83,56 @@ impl Dag {
         }
     }
 
-    /// Keeps a certificate until [`link_next`](Self::link_next) can add it, if it is in the window.
-    pub(super) fn offer(&mut self, certificate: Verified<Certificate>) {
-        let index = certificate.header.index();
-        let chain = &mut self.chains[certificate.header.author.index()];
-        if (chain.tip.count..chain.window_end()).contains(&index) {
-            chain.orphans.entry(index).or_insert(certificate);
-        }
+    /// Takes the next committed block.
+    pub(super) fn commit(&mut self, certified: Verified<CertifiedBlock>) {
+        certified.block.tips.iter().for_each(|tip| self[tip.author].commit(tip));
+        self.blocks.push_back(certified);
     }
 
-    /// Adds one offered certificate whose parents are all here.
-    pub(super) fn link_next(&mut self) -> Option<Verified<Certificate>> {
-        let ready = |chain: &Chain| {
-            chain.orphans.values().next().is_some_and(|first| self.holds(&first.header.parents))
+    /// The tips of the first block that waits, where they are next in their chains and we have them.
+    pub(super) fn committed_tips(&self) -> impl Iterator<Item = Verified<Vertex>> {
+        let tips = self.blocks.front().into_iter().flat_map(|it| &it.block.tips);
+        let next = tips.filter(|tip| tip.index == self[tip.author].certified.count);
+        next.filter_map(|tip| self[tip.author].find(tip))
+    }
+
+    /// Whether `author`'s next header is named only by a later block than the first that waits. The
+    /// first may have it as an ancestor, and then needs its certificate.
+    pub(super) fn may_need_certificate(&self, author: ReplicaId) -> bool {
+        let (chain, first) = (&self[author], self.blocks.front());
+        let index = chain.certified.count;
+        let tips = first.map_or(&[][..], |first| first.block.tips_of(author));
+        chain.lacking().start > index
+            && chain.next_certificate().is_none()
+            && tips.iter().all(|tip| tip.index != index)
+    }
+
+    /// A header that has a certificate or is committed, and whose parents are all certified here.
+    pub(super) fn next_certified(&mut self) -> Option<Certified> {
+        while self.blocks.front().is_some_and(|first| self.holds(&first.block.cut)) {
+            self.blocks.pop_front();
+        }
+        let certificates = self.chains.iter().filter_map(Chain::next_certificate).cloned();
+        let mut candidates = certificates.chain(self.committed_tips());
+        let vertex = candidates.find(|vertex| self.holds(&vertex.header().parents))?;
+        let votes = match &*vertex {
+            Vertex::Certificate(certificate) => &certificate.signatures,
+            Vertex::Tip(_) => &self.blocks.front()?.signatures,
         };
-        let author = self.chains.iter().position(ready)?;
-        let chain = &mut self.chains[author];
-        let (_, certificate) = chain.orphans.pop_first()?;
-        chain.tip = Tip::after(&certificate.header);
-        chain.rounds.push_back(chain.tip.round);
-        Some(certificate)
+        Some(Certified { voters: votes.signers().collect(), vertex })
     }
+}
 
-    /// Drops what ordering has been given, which moves the window.
-    pub(super) fn delivered(&mut self, cut: &Cut) {
-        for (chain, &count) in self.chains.iter_mut().zip(&cut.0) {
-            let count = count.clamp(chain.delivered, chain.tip.count);
-            chain.rounds.drain(..(count - chain.delivered) as usize);
-            chain.delivered = count;
-        }
+impl Index<ReplicaId> for Dag {
+    type Output = Chain;
+
+    fn index(&self, author: ReplicaId) -> &Chain {
+        &self.chains[author.index()]
+    }
+}
+
+impl IndexMut<ReplicaId> for Dag {
+    fn index_mut(&mut self, author: ReplicaId) -> &mut Chain {
+        &mut self.chains[author.index()]
     }
 }

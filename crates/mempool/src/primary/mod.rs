@@ -1,54 +1,63 @@
-//! The primary: headers, votes and certificates.
+//! The primary: this replica's headers, and the DAG that everyone's form.
 //!
-//! A replica votes for a header only if
-//! 1. it holds every parent, and n − f of them are from the round before or later;
-//! 2. the header's batches and segments begin where its author's last header ended, or it names
-//!    none and skips ahead, as an author must that has lost its store;
-//! 3. the depot has stored them all; and
-//! 4. it has signed no other header of that author's in that position, or for that round or a
-//!    later one, which is on disk before the vote leaves.
-//!
-//! So a certificate proves that its parts are available, and that its author has one log.
+//! | module | job |
+//! |---|---|
+//! | `proposer`, `pace` | when to sign our next header, and what goes in it |
+//! | `certifier`, `round_trip` | sending it, and collecting votes if no block names it |
+//! | `voter` | the rules for holding another's header, and for voting |
+//! | `dag`, `chain` | which headers are certified, and which are tips |
+//! | `sync` | fetching the certified headers that we lack |
 
+mod certifier;
+mod chain;
 mod dag;
 mod pace;
 mod proposer;
 mod round_trip;
 mod sync;
+mod voter;
 
 use std::time::Duration;
 
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine, Recipient};
 use flashorder_types::messages::{
-    Certificate, CertifiedBlock, Equivocation, Fetch, Header, HeaderVote, Message, Part, Run,
-    SignedHeader, Stored, Verified,
+    Certificate, CertifiedBlock, Equivocation, Fetch, HeaderVote, Message, Part, Run, SignedHeader,
+    Stored, TipId, Verified, Vertex,
 };
-use flashorder_types::storage::{Caveat, Disk, DiskError, Fences, Table};
-use flashorder_types::{
-    Cut, Digest, ReplicaId, Round, Signer, Timestamp, Tuning, Version, earliest,
-};
+use flashorder_types::storage::{Caveat, Disk, DiskError, Fences};
+use flashorder_types::{Cut, ReplicaId, Round, Signer, Timestamp, Tuning, Version, earliest};
 
-use crate::Frontier;
-use dag::{Dag, Fit};
+use crate::{Certified, Frontier, PartsCheck};
+use certifier::Certifier;
+use dag::Dag;
 use proposer::Proposer;
 use sync::Sync;
+use voter::Standing;
 
 /// What the primary is told.
 #[derive(Debug)]
 pub enum Input {
-    /// A peer's header.
+    /// A peer's header, which asks for our vote.
     Header(Verified<SignedHeader>),
+    /// A header that asks for none, and who sent it.
+    Tip(ReplicaId, Verified<SignedHeader>),
+    /// A peer has stored our tip at this index.
+    TipStored(ReplicaId, u64),
     /// The depot has stored all that this header names.
-    Stored(Verified<SignedHeader>),
+    Stored(PartsCheck),
     /// A vote for our header.
     Vote(Verified<HeaderVote>),
     /// A certificate, from anyone.
     Certificate(Verified<Certificate>),
-    /// A peer says that it holds these certificates.
+    /// A peer says that it holds these headers.
     Claimed(ReplicaId, Cut),
+    /// We are voting for another's block.
+    Voting,
+    /// We are proposing a block.
+    Proposing,
     /// The next committed block.
     Committed(Verified<CertifiedBlock>),
-    /// These certificates have been handed to ordering.
+    /// These headers have been handed to ordering.
     Delivered(Cut),
     /// A part of ours, for the next header.
     Sealed(Verified<Part>),
@@ -67,22 +76,26 @@ pub enum Input {
 /// What the primary tells other stages.
 #[derive(Debug)]
 pub enum Output {
-    /// Seal what is open, then answer [`Input::Flushed`].
-    Flush,
+    /// Seal what is open, then answer [`Input::Flushed`]. This many of our headers are uncertified.
+    Flush(u64),
     /// Answer [`Input::Stored`] once this header's parts are stored.
-    Check(Verified<SignedHeader>),
-    /// A certificate, after all its ancestors.
-    Certified(Verified<Certificate>),
-    /// Every certificate held.
-    Tips(Cut),
+    Check(PartsCheck),
+    /// A certified header, after all its ancestors.
+    Certified(Certified),
+    /// Every certified header.
+    Cut(Cut),
+    /// The newest headers of one author that we can vote for by their digests.
+    Tips(ReplicaId, Vec<TipId>),
     /// Answer this roll call from the store, which now holds every vote that we have cast.
     RollCall(ReplicaId, Fetch),
     /// An author signed two headers for one round.
     Equivocation(Equivocation),
-    /// How long our headers have lately taken to be certified.
+    /// How long our headers have lately taken to be stored by n − f replicas.
     RoundTrip(Duration),
-    /// Our header for this round is durable, so our own vote counts.
-    Proposed(Round, Verified<HeaderVote>),
+    /// Our header for this round is durable.
+    Round(Round),
+    /// Our vote for our own header is durable, so it counts.
+    Voted(Verified<HeaderVote>),
 }
 
 /// The primary's state.
@@ -91,15 +104,11 @@ pub struct Primary {
     signer: Signer,
     dag: Dag,
     proposer: Proposer,
+    certifier: Certifier,
     sync: Sync,
-    /// For each author, its newest header if that waits for parents.
-    waiting: Vec<Option<Verified<SignedHeader>>>,
-    /// For each author, the digest of the header whose parts the depot is looking for.
-    checking: Vec<Option<Digest>>,
-    /// For each author, the newest header that we signed.
-    signed: Vec<Option<Verified<SignedHeader>>>,
-    /// For each author, the first index that we cannot have voted on before losing a store.
-    fences: Vec<u64>,
+    standings: Vec<Standing>,
+    /// How many questions the depot has been asked.
+    checks: u64,
 }
 
 impl Primary {
@@ -112,41 +121,40 @@ impl Primary {
         version: Version,
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
-        let committee = signer.committee();
-        let mut dag = Dag::new(committee.quorum(), frontier);
-        for (author, count) in frontier.cut().iter() {
-            for stored in Certificate::load_from(disk, Run::Certificates(author).key(count)) {
-                dag.offer(stored?);
-            }
-        }
-        while let Some(certificate) = dag.link_next() {
-            effects.emit(Output::Certified(certificate));
-        }
-        effects.emit(Output::Tips(dag.tips()));
-        let signed = committee
-            .replicas()
-            .map(|author| SignedHeader::load(disk, Table::HeaderVotes.of(author, 0)))
-            .collect::<Result<_, _>>()?;
-        let fences = Fences::load(disk)?;
-        let is_lifted = Caveat::load(disk)? == Some(Caveat::Lifted);
-        Ok(Self {
-            proposer: Proposer::recover(
-                signer.clone(),
-                tuning,
-                disk,
-                &dag,
-                &fences,
-                version,
-                effects,
-            )?,
+        let (fences, is_lifted) =
+            (Fences::load(disk)?, Caveat::load(disk)? == Some(Caveat::Lifted));
+        let mut primary = Self {
+            dag: Dag::new(signer.committee().quorum(), frontier),
+            proposer: Proposer::recover(signer.clone(), tuning, disk, frontier, &fences, version)?,
+            certifier: Certifier::new(signer.clone(), tuning),
             sync: Sync::new(&signer, tuning),
-            waiting: vec![None; committee.size()],
-            checking: vec![None; committee.size()],
-            signed,
-            fences: if is_lifted { Vec::new() } else { fences.votes },
-            dag,
+            standings: Vec::new(),
+            checks: 0,
             signer,
-        })
+        };
+        let me = primary.signer.id();
+        for (author, count) in frontier.cut().iter() {
+            let chain = &mut primary.dag[author];
+            for stored in Vertex::load_from(disk, Run::Headers(author).key(count)) {
+                let stored = stored?;
+                match stored.tip() {
+                    Some(signed) => chain.lock(signed),
+                    None => chain.keep(stored, false),
+                }
+            }
+            let fence = fences.votes.get(author.index()).filter(|_| !is_lifted && author != me);
+            let standing = Standing::recover(disk, author, fence.copied().unwrap_or(0))?;
+            standing.newest.iter().for_each(|signed| chain.lock(signed.clone()));
+            primary.standings.push(standing);
+        }
+        if let Some(last) = primary.proposer.last() {
+            // If we took it over from a lost store, we lack the headers before it.
+            primary.sync.need(&last.header.parents);
+            primary.dag[me].keep(last.clone().into(), true);
+        }
+        primary.certify(effects);
+        primary.report(effects);
+        Ok(primary)
     }
 
     fn on_header(
@@ -155,67 +163,45 @@ impl Primary {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        let header = &signed.header;
-        let author = header.author;
+        let author = signed.header.author;
         if author == self.signer.id() {
             return;
         }
-        self.compare(header, signed.digest(), Message::Header(signed.share()), effects);
-        match self.dag.fit(header) {
-            // Its author has lost the certificate, and will fetch it when it sees our tips.
-            Fit::Stale => self.sync.announce(Recipient::One(author), &self.dag, effects),
-            Fit::Early => {
-                self.sync.claim(author, &header.parents, &self.dag, now);
-                let slot = &mut self.waiting[author.index()];
-                if slot.as_ref().is_none_or(|held| held.header.index() <= header.index()) {
-                    *slot = Some(signed);
-                }
-            }
-            Fit::Broken(problem) => tracing::debug!(%author, problem, "refused a header"),
-            Fit::Next => {
-                self.proposer.saw_header(header);
-                self.checking[author.index()] = Some(signed.digest());
-                effects.emit(Output::Check(signed));
-            }
+        if signed.header.index() < self.dag[author].certified.count {
+            // Its author has lost the certificate, and will fetch it when it sees our cut.
+            self.sync.announce(Recipient::One(author), &self.dag, effects);
         }
+        self.standings[author.index()].asked = Some(signed.digest());
+        self.sync.claim(author, &signed.header.parents, &self.dag, now);
+        self.on_tip(author, signed, now, effects);
     }
 
-    /// Reports `message`, which holds its author's signature on `header`, if we have signed another
-    /// header of that author's for the same round.
-    fn compare(
-        &self,
-        header: &Header,
-        digest: Digest,
-        message: Message,
+    fn on_tip(
+        &mut self,
+        from: ReplicaId,
+        signed: Verified<SignedHeader>,
+        now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        if let Some(other) = &self.signed[header.author.index()]
-            && other.header.round == header.round
-            && other.digest() != digest
-        {
-            let messages = [Message::Header(other.share()), message];
-            effects.emit(Output::Equivocation(Equivocation { culprit: header.author, messages }));
+        let header = &signed.header;
+        let (author, index) = (header.author, header.index());
+        if self.proposer.is_foreign(header) {
+            effects.halt(KEY_IN_USE);
         }
-    }
+        self.compare(header, Message::Header(signed.share()), effects);
 
-    fn vote(&mut self, signed: Verified<SignedHeader>, effects: &mut Effects<Output>) {
-        let (author, index) = (signed.header.author, signed.header.index());
-        let fenced = self.fences.get(author.index()).is_some_and(|fence| index < *fence);
-        let withdrawn = self.checking[author.index()] != Some(signed.digest());
-        if fenced || withdrawn || index != self.dag.tip(author).count {
-            return;
+        let mut parents = header.parents.clone();
+        if index.checked_sub(1).is_some_and(|previous| self.dag[author].has_header(previous)) {
+            parents[author] = 0;
         }
-        let last = &mut self.signed[author.index()];
-        // An author that equivocates can offer one round again in a later position.
-        let round = signed.header.round;
-        match last.as_ref().filter(|it| it.header.index() >= index || it.header.round >= round) {
-            Some(last) if last.digest() != signed.digest() => return,
-            Some(_) => {}
-            None => effects.put(Table::HeaderVotes.of(author, 0), &Message::Header(signed.share())),
-        }
-        let vote = HeaderVote::new(signed.digest(), &self.signer);
-        effects.send_durable(Recipient::One(author), &Message::HeaderVote(vote.into()));
-        *last = Some(signed);
+        self.sync.claim(from, &parents, &self.dag, now);
+        let precedes = |last: &Verified<SignedHeader>| {
+            last.header.author == author && index < last.header.index()
+        };
+        let is_offered = from == author || self.proposer.last().is_some_and(precedes);
+        self.dag[author].keep(signed.into(), is_offered);
+        self.grow(now, effects);
+        self.consider(author, effects);
     }
 
     fn on_certificate(
@@ -226,34 +212,24 @@ impl Primary {
     ) {
         let header = &certificate.header;
         if certificate.signatures.signers().any(|signer| signer == header.author) {
-            let message = Message::Certificate(certificate.share());
-            self.compare(header, certificate.digest(), message, effects);
+            self.compare(header, Message::Certificate(certificate.share()), effects);
         }
         self.sync.need(&header.parents);
-        self.dag.offer(certificate);
-        let mut grown = false;
-        while let Some(certificate) = self.dag.link_next() {
-            grown = true;
-            self.proposer.saw_certificate(&certificate.header);
-            effects.put(certificate.key(), &Message::Certificate(certificate.share()));
-            effects.emit(Output::Certified(certificate));
-        }
-        if grown {
-            self.sync.grew(now);
-            effects.emit(Output::Tips(self.dag.tips()));
-            self.retry_waiting(now, effects);
-        }
+        self.dag[header.author].keep(certificate.clone().into(), false);
+        self.grow(now, effects);
     }
 
     fn on_committed(
         &mut self,
-        CertifiedBlock { block, signatures }: &CertifiedBlock,
+        certified: &Verified<CertifiedBlock>,
         now: Timestamp,
+        effects: &mut Effects<Output>,
     ) {
+        let CertifiedBlock { block, signatures } = &**certified;
         self.proposer.saw_version(block.version);
-        if self.dag.holds(&block.cut) {
-            return;
-        }
+        self.certifier.on_committed(block);
+        self.dag.commit(certified.clone());
+        self.grow(now, effects);
         self.sync.need(&block.cut);
         // Each voter held what is new in the block, and one of any f + 1 is honest.
         let voters = signatures.signers().filter(|voter| *voter != self.signer.id());
@@ -262,13 +238,44 @@ impl Primary {
         }
     }
 
-    fn retry_waiting(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        for author in 0..self.waiting.len() {
-            let fits = |held: &mut Verified<SignedHeader>| self.dag.fit(&held.header) != Fit::Early;
-            if let Some(signed) = self.waiting[author].take_if(fits) {
-                self.on_header(signed, now, effects);
-            }
+    /// Certifies all that can be, and acts on that.
+    fn grow(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.certify(effects) {
+            self.sync.grew(now);
+            self.report(effects);
         }
+        self.dag.committed_tips().for_each(|vertex| self.sync.need(&vertex.header().parents));
+    }
+
+    /// Certifies all that can be, and says whether there was any.
+    fn certify(&mut self, effects: &mut Effects<Output>) -> bool {
+        let mut has_grown = false;
+        while let Some(certified) = self.dag.next_certified() {
+            let (vertex, header) = (&certified.vertex, certified.vertex.header());
+            let chain = &mut self.dag[header.author];
+            let was_tip = chain.certify(vertex);
+            if !was_tip {
+                effects.emit(Output::Tips(header.author, chain.newest()));
+            }
+            if !was_tip || vertex.is_certificate() {
+                effects.put(header.key(), &vertex.message());
+            }
+            self.proposer.saw_certified(header);
+            effects.emit(Output::Certified(certified));
+            has_grown = true;
+        }
+        has_grown
+    }
+
+    /// Tells consensus what is certified, and looks again at the headers that waited for it.
+    fn report(&mut self, effects: &mut Effects<Output>) {
+        effects.emit(Output::Cut(self.dag.cut()));
+        self.consider_all(effects);
+    }
+
+    fn consider_all(&mut self, effects: &mut Effects<Output>) {
+        let authors = self.signer.committee().size() as u16;
+        (0..authors).for_each(|author| self.consider(ReplicaId(author), effects));
     }
 }
 
@@ -279,49 +286,70 @@ impl Machine for Primary {
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
             Input::Header(signed) => self.on_header(signed, now, effects),
-            Input::Stored(signed) => self.vote(signed, effects),
+            Input::Tip(from, signed) => self.on_tip(from, signed, now, effects),
+            Input::TipStored(peer, index) => self.certifier.on_stored(peer, index, now, effects),
+            Input::Stored(answer) => self.on_stored(answer, effects),
             Input::Vote(vote) => {
-                if let Some(certificate) = self.proposer.on_vote(&vote, now, effects) {
+                if let Some(certificate) = self.certifier.on_vote(&vote, now, effects) {
                     effects.send(Recipient::Others, &Message::Certificate(certificate.share()));
                     self.on_certificate(certificate, now, effects);
                 }
             }
             Input::Certificate(certificate) => {
-                if self.proposer.is_foreign(&certificate) {
+                if self.proposer.is_foreign(&certificate.header) {
                     effects.halt(KEY_IN_USE);
                 }
                 self.on_certificate(certificate, now, effects);
             }
             Input::Claimed(peer, cut) => self.sync.claim(peer, &cut, &self.dag, now),
-            Input::Committed(block) => self.on_committed(&block, now),
+            Input::Voting => self.proposer.take_turn(now),
+            // The others cut their logs when our block reaches them. If we cut ours sooner, what they
+            // log meanwhile would wait a view for the bodies that we batch.
+            Input::Proposing => self.proposer.take_turn(now + self.certifier.round_trip() / 2),
+            Input::Committed(block) => self.on_committed(&block, now, effects),
             Input::Delivered(cut) => {
-                self.dag.delivered(&cut);
-                self.retry_waiting(now, effects);
+                cut.iter().for_each(|(author, count)| self.dag[author].delivered(count));
+                self.consider_all(effects);
             }
             Input::Sealed(part) => self.proposer.add(&part),
             Input::Pending => self.proposer.expect_payload(),
-            Input::Flushed => self.proposer.propose(&self.dag, now, effects),
+            Input::Flushed => {
+                if let Some(signed) = self.proposer.propose(&self.dag, now, effects) {
+                    self.certifier.publish(&signed, now, effects);
+                    self.hold(signed, effects);
+                }
+            }
             Input::WakeAt(time) => self.proposer.wake_at(time),
             Input::RollCall(peer, fetch) => {
-                // A vote cast after the answer would bind us to a header that its author never
-                // learns of, and enough such votes would end its chain for good.
-                (self.waiting[peer.index()], self.checking[peer.index()]) = (None, None);
+                // A lock taken after the answer would bind us to a header that its author never
+                // learns of, and enough such locks would end its chain for good.
+                self.dag[peer].withdraw_offers();
+                self.consider(peer, effects);
                 effects.emit_durable(Output::RollCall(peer, fetch));
             }
             Input::LinkUp(peer) => {
                 self.sync.announce(Recipient::One(peer), &self.dag, effects);
-                self.proposer.remind(peer, effects);
+                self.certifier.greet(peer, &self.dag[self.signer.id()], effects);
             }
         }
         self.wake(now, effects);
     }
 
     fn deadline(&self) -> Option<Timestamp> {
-        earliest([self.proposer.deadline(&self.dag), self.sync.deadline()])
+        earliest([
+            self.certifier.deadline(&self.dag[self.signer.id()]),
+            self.proposer.deadline(&self.dag, self.certifier.is_named()),
+            self.sync.deadline(),
+        ])
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        self.proposer.wake(&self.dag, now, effects);
+        if self.proposer.gives_up(&self.dag, now) {
+            self.dag[self.signer.id()].withdraw_offers();
+            self.consider(self.signer.id(), effects);
+        }
+        self.certifier.wake(&self.dag[self.signer.id()], now, effects);
+        self.proposer.wake(&self.dag, self.certifier.is_named(), now, effects);
         self.sync.wake(&self.dag, now, effects);
     }
 }

@@ -1,6 +1,6 @@
 //! How long a round lasts.
 //!
-//! A round costs the committee about n³ signature checks and n² messages, whatever it carries. Under
+//! A round costs the committee a few n² signature checks and messages, whatever it carries. Under
 //! light load that is spare capacity, and short rounds give low latency. Under heavy load it is
 //! taken from transactions, so rounds lengthen in step with the rate.
 

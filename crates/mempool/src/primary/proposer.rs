@@ -1,71 +1,58 @@
-//! This replica's own chain of headers: when to propose, and collecting the votes.
+//! This replica's next header: when to sign it, and what goes in it.
+//!
+//! A header follows once the last is certified. While blocks name our tips, one also follows each of
+//! our votes, so that it reaches the next leader together with the vote.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
-use flashorder_types::machine::{Effects, Recipient};
+use flashorder_types::machine::Effects;
 use flashorder_types::messages::{
-    Certificate, Header, HeaderVote, Message, PART_WINDOW, Part, PartKind, Run, Signatures,
-    SignedHeader, Span, Stored, Verified,
+    Header, Message, PART_WINDOW, Part, PartKind, ROUNDS_AHEAD, Run, SignedHeader, Span, Stored,
+    Verified,
 };
 use flashorder_types::storage::{Caveat, Disk, DiskError, Fences, Table};
-use flashorder_types::{
-    Backoff, Digest, ReplicaId, Round, Signer, Timestamp, Tuning, Version, earliest,
-};
+use flashorder_types::{Digest, Round, Signer, Timestamp, Tuning, Version};
 
 use super::Output;
 use super::dag::Dag;
 use super::pace::Pace;
-use super::round_trip::RoundTrip;
+use crate::Frontier;
+use crate::frontier::ChainEnd;
 
 /// The most parts of one kind in a header of ours. Well inside the window, so that a backlog does
 /// not have to wait for each header to be executed before the next gets votes.
 const MAX_SPAN: usize = PART_WINDOW as usize / 4;
 
-#[derive(Debug)]
-struct Ballot {
-    header: Verified<SignedHeader>,
-    votes: Signatures,
-    /// When it was signed, unless that was before a restart.
-    opened: Option<Timestamp>,
-}
-
-impl Ballot {
-    /// Starts collecting votes. Our own counts, like any other, only once it is durable.
-    fn open(
-        header: Verified<SignedHeader>,
-        opened: Option<Timestamp>,
-        effects: &mut Effects<Output>,
-    ) -> Self {
-        let Header { author: voter, round, .. } = header.header;
-        let vote = HeaderVote { header: header.digest(), voter, signature: header.signature };
-        effects.emit_durable(Output::Proposed(round, Verified::trusted(vote)));
-        Self { header, votes: Signatures::default(), opened }
-    }
-}
+/// A header from a lost store is given up when it is still not whole after this many committed
+/// rounds, and as many `fetch_delay`s. Only a liar, or another lost store, can then have had it.
+const ORPHAN_PATIENCE: u32 = 256;
 
 #[derive(Debug)]
 pub(super) struct Proposer {
     signer: Signer,
     pace: Pace,
-    /// Our sealed parts that no certificate names yet, as index and digest.
+    /// Our sealed parts that no certified header names yet, as index and digest.
     parts: [VecDeque<(u64, Digest)>; 2],
-    /// Our header, until it is certified.
-    ballot: Option<Ballot>,
-    reminders: Backoff,
-    flushing: bool,
+    /// The round for which the worker is sealing what it has.
+    flushing: Option<Round>,
     payload_expected: bool,
+    /// From when a header may follow one that is not yet certified.
+    turn: Option<Timestamp>,
     /// The latest round that each replica is known to have begun.
     begun: Vec<Round>,
-    round_trip: RoundTrip,
     /// The version of the newest committed block.
     version: Version,
     wake_at: Option<Timestamp>,
     /// The latest round in which we may have signed a header.
     signed_round: Round,
-    /// The round and digest of the last header that this store has signed.
-    last: Option<(Round, Digest)>,
+    /// The last header that this store has signed, or has taken over from a lost one.
+    last: Option<Verified<SignedHeader>>,
     /// The latest round in which we may have signed a header before this store began.
     lost_round: Round,
+    /// When, and from which round, to give up on `last` if it is not whole by then.
+    give_up: Option<(Timestamp, Round)>,
+    fetch_delay: Duration,
     /// The index at which our parts begin, if we lost our store; see `Fences`.
     first_part: u64,
 }
@@ -75,45 +62,42 @@ impl Proposer {
         signer: Signer,
         tuning: &Tuning,
         disk: &dyn Disk,
-        dag: &Dag,
+        frontier: &Frontier,
         fences: &Fences,
         version: Version,
-        effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
-        let tip = dag.tip(signer.id());
         let last = SignedHeader::load(disk, Table::OwnHeader.only())?;
         let signed_round = last.as_ref().map_or(Round(0), |last| last.header.round);
         let is_lifted = Caveat::load(disk)? == Some(Caveat::Lifted);
-        let ballot = last
-            .clone()
-            .filter(|signed| signed.header.index() >= tip.count)
-            // If we took it over from a lost store, its voters will need its parts from us.
-            .inspect(|signed| effects.emit(Output::Check(signed.clone())))
-            .map(|signed| Ballot::open(signed, None, effects));
         let mut proposer = Self {
             pace: Pace::new(tuning, signer.committee().size()),
             parts: Default::default(),
-            ballot,
-            reminders: Backoff::new(5 * tuning.fetch_delay, 3),
-            flushing: false,
+            flushing: None,
             payload_expected: false,
-            begun: signer.committee().replicas().map(|author| dag.tip(author).round).collect(),
-            round_trip: RoundTrip::default(),
+            turn: None,
+            begun: frontier.ends.iter().map(|end| end.round).collect(),
             version,
             wake_at: None,
             signed_round: if is_lifted { signed_round } else { signed_round.max(fences.round) },
-            last: last.map(|last| (last.header.round, last.digest())),
+            last,
             lost_round: fences.round,
+            give_up: None,
+            fetch_delay: tuning.fetch_delay,
             first_part: fences.parts,
             signer,
         };
+        let me = proposer.signer.id();
         for kind in PartKind::BOTH {
-            let first = tip.next[kind as usize].start.max(fences.parts);
-            for part in Part::load_from(disk, Run::Parts(kind, proposer.signer.id()).key(first)) {
+            let first = frontier.next(kind, me).start.max(fences.parts);
+            for part in Part::load_from(disk, Run::Parts(kind, me).key(first)) {
                 proposer.add(&part?);
             }
         }
         Ok(proposer)
+    }
+
+    pub(super) fn last(&self) -> Option<&Verified<SignedHeader>> {
+        self.last.as_ref()
     }
 
     pub(super) fn add(&mut self, part: &Verified<Part>) {
@@ -129,6 +113,11 @@ impl Proposer {
         self.wake_at = time;
     }
 
+    /// Lets one more header follow from `time` on, without waiting for the last to be certified.
+    pub(super) fn take_turn(&mut self, time: Timestamp) {
+        self.turn.get_or_insert(time);
+    }
+
     pub(super) fn saw_version(&mut self, version: Version) {
         self.version = version;
     }
@@ -138,122 +127,139 @@ impl Proposer {
         *begun = header.round.max(*begun);
     }
 
-    /// Whether `certificate` shows that another process has signed with our key.
-    pub(super) fn is_foreign(&self, certificate: &Verified<Certificate>) -> bool {
-        let Header { author, round, .. } = certificate.header;
-        let is_unknown =
-            |(last, digest)| round > last || round == last && certificate.digest() != digest;
-        author == self.signer.id() && round > self.lost_round && self.last.is_none_or(is_unknown)
-    }
-
-    pub(super) fn saw_certificate(&mut self, header: &Header) {
+    pub(super) fn saw_certified(&mut self, header: &Header) {
         self.saw_header(header);
-        if header.author != self.signer.id() {
-            return;
-        }
-        self.ballot.take_if(|ballot| ballot.header.header.index() <= header.index());
-        for (parts, span) in self.parts.iter_mut().zip(&header.spans) {
-            parts.retain(|(index, _)| *index >= span.indices().end);
+        if header.author == self.signer.id() {
+            for (parts, span) in self.parts.iter_mut().zip(&header.spans) {
+                parts.retain(|(index, _)| *index >= span.indices().end);
+            }
         }
     }
 
-    /// When our next header is due: once there is something to add, or others need the round.
-    fn due(&self, dag: &Dag) -> Option<Timestamp> {
-        let round = dag.open_round();
-        let done = self.signed_round.max(dag.tip(self.signer.id()).round);
-        // Without room for the certificate we would forget it, and sign that position again.
-        let has_room = dag.has_room(self.signer.id());
-        if self.ballot.is_some() || self.flushing || round <= done || !has_room {
+    /// Whether a signature on `header` shows that another process has signed with our key.
+    pub(super) fn is_foreign(&self, header: &Header) -> bool {
+        let is_unknown = |last: &Verified<SignedHeader>| {
+            header.round >= last.header.round && *header != last.header
+        };
+        header.author == self.signer.id()
+            && header.round > self.lost_round
+            && self.last.as_ref().is_none_or(is_unknown)
+    }
+
+    /// Our parts of one kind that come after `end`.
+    fn unnamed(&self, kind: PartKind, end: &ChainEnd) -> impl Iterator<Item = Digest> {
+        let start = end.next[kind as usize].start;
+        self.parts[kind as usize].iter().filter(move |it| it.0 >= start).map(|it| it.1)
+    }
+
+    /// Whether we hold our last header, with its parts and all before it.
+    fn is_whole(&self, dag: &Dag) -> bool {
+        self.last.as_ref().is_none_or(|it| it.header.index() < dag[it.header.author].next_index())
+    }
+
+    /// Forgets a header from a lost store if it is time to, and says whether it has.
+    pub(super) fn gives_up(&mut self, dag: &Dag, now: Timestamp) -> bool {
+        let is_inherited = self.last.as_ref().is_some_and(|it| it.header.round <= self.lost_round);
+        if !is_inherited || self.is_whole(dag) {
+            return false;
+        }
+        let open = dag.open_round();
+        let later = Round(open.0.saturating_add(ORPHAN_PATIENCE.into()));
+        let (time, round) =
+            *self.give_up.get_or_insert((now + ORPHAN_PATIENCE * self.fetch_delay, later));
+        self.last.take_if(|_| time <= now && round <= open).is_some()
+    }
+
+    /// The round of our next header, and the earliest time for it, unless it must wait for the DAG.
+    fn next(&self, dag: &Dag, is_named: bool) -> Option<(Round, Timestamp)> {
+        let ours = &dag[self.signer.id()];
+        // Without room for the header we would forget it, and sign that position again.
+        if !self.is_whole(dag) || !ours.has_room() {
             return None;
         }
-        let has_payload = self.payload_expected || self.parts.iter().any(|parts| !parts.is_empty());
+        let turn = match ours.tips().next() {
+            Some(_) => self.turn.filter(|_| is_named)?,
+            None => Timestamp(0),
+        };
+        let open = dag.open_round();
+        let latest = Round(open.0.saturating_add(if is_named { ROUNDS_AHEAD } else { 0 }));
+        let mut begun = self.begun.clone();
+        let honest = begun.len() - 1 - self.signer.committee().faults();
+        let common = (*begun.select_nth_unstable(honest).1).clamp(open, latest);
+        let round = self.signed_round.max(ours.end().round).next().max(common);
+        (round <= latest).then_some((round, turn))
+    }
+
+    /// Our next header's round, and when it is due: once there is something to add, or others need
+    /// the round.
+    fn due(&self, dag: &Dag, is_named: bool) -> Option<(Round, Timestamp)> {
+        let (round, turn) = self.next(dag, is_named).filter(|_| self.flushing.is_none())?;
+        let end = dag[self.signer.id()].end();
+        let backlog = PartKind::BOTH.map(|kind| self.unnamed(kind, &end).take(MAX_SPAN).count());
+        let has_payload = self.payload_expected || backlog != [0; 2];
         // Parts that our last header had no room for must not wait out a long round each time.
-        let is_behind = self.parts.iter().any(|parts| parts.len() >= MAX_SPAN);
+        let is_behind = backlog.contains(&MAX_SPAN);
         let begun = self.begun.iter().filter(|begun| **begun >= round).count();
-        if is_behind || self.must_skip(dag) || begun > self.signer.committee().faults() {
-            return Some(self.pace.follow_at());
-        }
-        if has_payload || begun > 0 {
-            return Some(self.pace.lead_at());
-        }
-        self.wake_at.map(|time| time.max(self.pace.lead_at()))
+        let due = if is_behind || self.must_skip(&end) || begun > self.signer.committee().faults() {
+            self.pace.follow_at()
+        } else if has_payload || begun > 0 {
+            self.pace.lead_at()
+        } else {
+            self.wake_at?.max(self.pace.lead_at())
+        };
+        Some((round, due.max(turn)))
     }
 
-    /// Whether our certified chains have yet to reach the index at which our parts now begin.
-    fn must_skip(&self, dag: &Dag) -> bool {
-        dag.tip(self.signer.id()).next.iter().any(|next| next.start < self.first_part)
+    /// Whether our chains, which reach to `end`, have yet to get to where our parts now begin.
+    fn must_skip(&self, end: &ChainEnd) -> bool {
+        end.next.iter().any(|next| next.start < self.first_part)
     }
 
-    pub(super) fn deadline(&self, dag: &Dag) -> Option<Timestamp> {
-        earliest([self.due(dag), self.reminders.due()])
+    pub(super) fn deadline(&self, dag: &Dag, is_named: bool) -> Option<Timestamp> {
+        self.due(dag, is_named).map(|(_, due)| due)
     }
 
-    pub(super) fn wake(&mut self, dag: &Dag, now: Timestamp, effects: &mut Effects<Output>) {
-        if self.due(dag).is_some_and(|due| due <= now) {
-            self.flushing = true;
-            self.payload_expected = false;
-            self.pace.begin(now);
-            self.wake_at.take_if(|time| *time <= now);
-            effects.emit(Output::Flush);
-        }
-        self.reminders.run_while(self.ballot.is_some(), now);
-        if self.reminders.fire(now) {
-            for peer in self.signer.committee().replicas() {
-                self.remind(peer, effects);
-            }
-        }
-    }
-
-    pub(super) fn propose(&mut self, dag: &Dag, now: Timestamp, effects: &mut Effects<Output>) {
-        self.flushing = false;
-        let author = self.signer.id();
-        // A certificate of ours from before a lost store may have come during the flush.
-        if dag.open_round() <= dag.tip(author).round {
-            return;
-        }
-        self.signed_round = dag.open_round();
-        let spans = PartKind::BOTH.map(|kind| {
-            if self.must_skip(dag) {
-                return Span::fresh(self.first_part);
-            }
-            let parts = self.parts[kind as usize].iter().take(MAX_SPAN);
-            let digests = parts.map(|(_, digest)| *digest).collect();
-            Span { digests, ..dag.tip(author).next[kind as usize].clone() }
-        });
-        let time = (self.version >= Version::SECOND).then_some(now);
-        let header = Header { author, round: dag.open_round(), parents: dag.tips(), spans, time };
-        let signed = SignedHeader::new(header, &self.signer);
-        self.last = Some((self.signed_round, signed.digest()));
-        effects.publish(Table::OwnHeader.only(), &Message::Header(signed.share()));
-        self.ballot = Some(Ballot::open(signed, Some(now), effects));
-        self.reminders.restart(now);
-    }
-
-    /// Sends our header again to a peer that has not voted for it.
-    pub(super) fn remind(&self, peer: ReplicaId, effects: &mut Effects<Output>) {
-        if let Some(ballot) = &self.ballot
-            && peer != self.signer.id()
-            && ballot.votes.signers().all(|voter| voter != peer)
-        {
-            effects.send_durable(Recipient::One(peer), &Message::Header(ballot.header.share()));
-        }
-    }
-
-    /// Counts a vote, and returns the certificate if it completes one.
-    pub(super) fn on_vote(
+    pub(super) fn wake(
         &mut self,
-        vote: &Verified<HeaderVote>,
+        dag: &Dag,
+        is_named: bool,
         now: Timestamp,
         effects: &mut Effects<Output>,
-    ) -> Option<Verified<Certificate>> {
-        let ballot = self.ballot.as_mut().filter(|ballot| ballot.header.digest() == vote.header)?;
-        ballot.votes.add(vote.voter, vote.signature);
-        let quorum = self.signer.committee().quorum();
-        let Ballot { header, votes, opened } =
-            self.ballot.take_if(|ballot| ballot.votes.0.len() >= quorum)?;
-        if let Some(opened) = opened {
-            effects.emit(Output::RoundTrip(self.round_trip.measured(now.since(opened))));
+    ) {
+        if let Some((round, _)) = self.due(dag, is_named).filter(|(_, due)| *due <= now) {
+            (self.flushing, self.turn, self.payload_expected) = (Some(round), None, false);
+            self.pace.begin(now);
+            self.wake_at.take_if(|time| *time <= now);
+            effects.emit(Output::Flush(dag[self.signer.id()].tips().count() as u64));
         }
-        Some(Verified::trusted(Certificate { header: header.header.clone(), signatures: votes }))
+    }
+
+    /// Signs and stores the header for which we have flushed.
+    pub(super) fn propose(
+        &mut self,
+        dag: &Dag,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) -> Option<Verified<SignedHeader>> {
+        let author = self.signer.id();
+        let end = dag[author].end();
+        // A certificate of ours from before a lost store may have come during the flush.
+        let round = self.flushing.take().filter(|it| *it > end.round && dag[author].has_room())?;
+        let spans = PartKind::BOTH.map(|kind| {
+            if self.must_skip(&end) {
+                return Span::fresh(self.first_part);
+            }
+            let digests = self.unnamed(kind, &end).take(MAX_SPAN).collect();
+            Span { digests, ..end.next[kind as usize].clone() }
+        });
+        let mut parents = dag.cut();
+        parents[author] = end.count;
+        let time = (self.version >= Version::SECOND).then_some(now);
+        let signed =
+            SignedHeader::new(Header { author, round, parents, spans, time }, &self.signer);
+        effects.put(Table::OwnHeader.only(), &Message::Header(signed.share()));
+        effects.emit_durable(Output::Round(round));
+        (self.signed_round, self.last) = (round, Some(signed.clone()));
+        Some(signed)
     }
 }

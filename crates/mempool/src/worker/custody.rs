@@ -28,7 +28,7 @@ const MAX_BACKLOG: usize = 2;
 pub(super) struct Chunk {
     /// Its place in the inbox table.
     pub(super) number: u64,
-    /// The tick at which it was sealed.
+    /// The tick from which its homes' time counts: when it was sealed, or later by the worker's lag.
     pub(super) since: u64,
     pub(super) bodies: Vec<Transaction>,
 }
@@ -82,7 +82,7 @@ impl Worker {
     fn review(&mut self, age: u64, now: Timestamp, effects: &mut Effects<Output>) {
         let mut chunks = mem::take(&mut self.chunks);
         chunks.retain_mut(|Chunk { number, since, bodies }| {
-            if self.ticks - *since < age {
+            if self.ticks.saturating_sub(*since) < age {
                 return true;
             }
             bodies.retain(|body| {
@@ -115,7 +115,7 @@ impl Worker {
             Some(Body::Ours) => return true,
             Some(Body::Unbatched) => {}
         }
-        let waited = self.ticks - since;
+        let waited = self.ticks.saturating_sub(since);
         let turn = self.homes.distance(body.id()).checked_ilog2();
         if turn.is_none_or(|turn| waited >= PATIENCE + STAGGER * u64::from(turn))
             && self.batcher.backlog() / MAX_BACKLOG < self.tuning.max_in_flight_bytes

@@ -62,8 +62,8 @@ pub enum Input {
     Link(ReplicaId, bool),
     /// How long our headers have lately taken to be certified.
     RoundTrip(Duration),
-    /// The primary is about to propose: seal what is open.
-    Flush,
+    /// The primary is about to propose: seal what is open. This many of its headers are uncertified.
+    Flush(u64),
 }
 
 /// What the worker tells other stages.
@@ -121,6 +121,8 @@ pub struct Worker {
     /// How many ticks have begun, and when the last did; see [`custody`].
     ticks: u64,
     ticked: Timestamp,
+    /// How many more ticks a header takes to be certified because others are ahead of it.
+    lag: u64,
     /// How long a tick lasts when no round ends it.
     idle_tick: Duration,
 }
@@ -221,7 +223,8 @@ impl Worker {
             if self.chunks.is_empty() {
                 self.ticked = now;
             }
-            self.chunks.push(Chunk { number: self.next_chunk, since: self.ticks, bodies });
+            let since = self.ticks + self.lag;
+            self.chunks.push(Chunk { number: self.next_chunk, since, bodies });
             self.next_chunk += 1;
         }
         self.batcher.seal(effects);
@@ -277,7 +280,8 @@ impl Machine for Worker {
                 self.set_round_trip(round_trip);
                 self.admission.set_round_trip(round_trip);
             }
-            Input::Flush => {
+            Input::Flush(uncertified) => {
+                self.lag = uncertified;
                 self.tick(now, effects);
                 effects.emit(Output::Flushed);
             }

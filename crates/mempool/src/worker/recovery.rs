@@ -53,6 +53,7 @@ impl Worker {
             opened: None,
             chunks: Vec::new(),
             ticks: 0,
+            lag: 0,
             ticked: now,
             next_chunk: 0,
         })

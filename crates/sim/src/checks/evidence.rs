@@ -1,10 +1,10 @@
-//! Every block, certificate and part that an honest replica ever stored, kept beyond its pruning.
+//! Every block, header and part that an honest replica ever stored, kept beyond its pruning.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use flashorder_mempool::Frontier;
-use flashorder_types::messages::{CertifiedBlock, Message, Part, PartKind, Run, Verified, Verify};
+use flashorder_types::messages::{Message, Part, PartKind, Run, Stored, Verified, Verify, Vertex};
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, Key, MemoryDisk, Table, Write};
 use flashorder_types::{Committee, Digest, ReplicaId, TxId, codec};
@@ -16,6 +16,8 @@ use crate::report::{Checked, ensure};
 pub(crate) struct Evidence {
     /// The distinct records written under each key.
     records: BTreeMap<Key, Vec<Bytes>>,
+    /// The digest of each committed block, and of each certified header.
+    certified: BTreeMap<Key, Digest>,
     blocks: u64,
 }
 
@@ -24,6 +26,7 @@ fn identity(record: &[u8]) -> Option<Digest> {
     match codec::decode(record).ok()? {
         Message::Block(block) => Some(block.digest()),
         Message::Certificate(certificate) => Some(certificate.digest()),
+        Message::Tip(signed) => Some(signed.digest()),
         Message::Part(part) => Some(Verified::<Part>::trusted(part).digest()),
         _ => None,
     }
@@ -35,28 +38,38 @@ impl Evidence {
     }
 
     pub(crate) fn on_record(&mut self, host: usize, key: Key, record: &Bytes) -> Checked {
-        let unique = match key.table {
-            Table::Blocks | Table::Certificates => true,
-            Table::Batches | Table::Segments => false,
-            _ => return Ok(()),
-        };
+        use Table::{Batches, Blocks, Certificates, Segments};
+        if ![Batches, Segments, Certificates, Blocks].contains(&key.table) {
+            return Ok(());
+        }
         let known = self.records.entry(key).or_default();
         if known.contains(record) {
             return Ok(());
         }
-        if let Some(first) = known.first().filter(|_| unique) {
-            let Key { table, author, index } = key;
+        known.push(record.clone());
+        let decided = match codec::decode(record) {
+            Ok(Message::Certificate(certificate)) => vec![(key, certificate.digest())],
+            Ok(Message::Block(it)) => {
+                self.blocks = self.blocks.max(key.index);
+                let tips = it.block.tips.iter();
+                let tips = tips.map(|tip| (Run::Headers(tip.author).key(tip.index), tip.digest));
+                tips.chain([(key, it.digest())]).collect()
+            }
+            _ => Vec::new(),
+        };
+        for (key @ Key { table, author, index }, digest) in decided {
             ensure!(
-                identity(first) == identity(record),
+                *self.certified.entry(key).or_insert(digest) == digest,
                 Agreement,
                 "replica {host} holds a rival for {table:?}/{author}/{index}"
             );
         }
-        known.push(record.clone());
-        if key.table == Table::Blocks {
-            self.blocks = self.blocks.max(key.index);
-        }
         Ok(())
+    }
+
+    /// The records under `key` that have this digest.
+    fn copies(&self, key: Key, digest: Digest) -> impl Iterator<Item = &Bytes> {
+        self.records.get(&key).into_iter().flatten().filter(move |it| identity(it) == Some(digest))
     }
 
     /// Every id that has been batched, with the batch's author.
@@ -72,24 +85,22 @@ impl Evidence {
 
     /// What each committed block added, as far as any honest replica has held all of it.
     pub(crate) fn committed(&self, committee: &Committee) -> Checked<Vec<SubDag>> {
-        let (mut disk, mut blocks) = (MemoryDisk::default(), Vec::<CertifiedBlock>::new());
-        let unique = self.records.iter().filter(|(key, _)| key.table >= Table::Certificates);
-        for (key, copies) in unique {
-            match codec::decode(&copies[0]) {
-                Ok(Message::Block(block)) => blocks.push(CertifiedBlock::clone(&block)),
-                Ok(Message::Certificate(certificate)) => {
-                    disk.apply(Write::Put(*key, copies[0].clone()));
-                    for kind in PartKind::BOTH {
-                        for (index, digest) in certificate.header.span(kind).iter() {
-                            let key = Run::Parts(kind, key.author).key(index);
-                            let mut rivals = self.records.get(&key).into_iter().flatten();
-                            if let Some(part) = rivals.find(|it| identity(it) == Some(digest)) {
-                                disk.apply(Write::Put(key, part.clone()));
-                            }
+        let (mut disk, mut blocks) = (MemoryDisk::default(), Vec::new());
+        for (&key, &digest) in &self.certified {
+            let messages = self.copies(key, digest).filter_map(|it| codec::decode(it).ok());
+            let best = messages.max_by_key(|it| matches!(it, Message::Certificate(_)));
+            if let Some(Message::Block(block)) = best {
+                blocks.push(block);
+            } else if let Some(vertex) = best.and_then(Vertex::unwrap) {
+                disk.apply(Write::Put(key, codec::encode(&vertex.message())));
+                for kind in PartKind::BOTH {
+                    for (index, digest) in vertex.header().span(kind).iter() {
+                        let key = Run::Parts(kind, key.author).key(index);
+                        if let Some(part) = self.copies(key, digest).next() {
+                            disk.apply(Write::Put(key, part.clone()));
                         }
                     }
                 }
-                _ => ensure!(false, Health, "an honest replica stored nonsense under {key:?}"),
             }
         }
         let (mut frontier, mut sub_dags) = (Frontier::genesis(committee.size()), Vec::new());

@@ -1,7 +1,7 @@
 //! What leaves each honest replica under its signature, through all its lives.
 
 use flashorder_types::messages::{Message, Part, PartKind, Verify};
-use flashorder_types::{Digest, ReplicaId, Round, View, codec};
+use flashorder_types::{Digest, ReplicaId, Round, View};
 use foldhash::HashMap;
 
 use crate::report::{Checked, ensure};
@@ -33,13 +33,17 @@ impl Signatures {
         });
     }
 
-    pub(crate) fn on_frame(&mut self, from: ReplicaId, honest: bool, frame: &[u8]) -> Checked {
-        let Ok(message) = codec::decode(frame) else { return Ok(()) };
+    pub(crate) fn on_message(
+        &mut self,
+        from: ReplicaId,
+        honest: bool,
+        message: &Message,
+    ) -> Checked {
         let (signer, slots, digest) = match message {
             Message::Part(it) if it.kind() == PartKind::Segment => {
-                (it.author, vec![Slot::Segment(it.index)], Part::digest(&it))
+                (it.author, vec![Slot::Segment(it.index)], Part::digest(it))
             }
-            Message::Header(it) => {
+            Message::Header(it) | Message::Tip(it) => {
                 let (header, digest) = (&it.header, it.digest());
                 let author = header.author;
                 let slots =

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::{
-    Invalid, Signatures, TimeoutCertificate, Verified, Verify, require, require_cut,
-    require_member, require_signed,
+    Invalid, MAX_TIPS, Signatures, TimeoutCertificate, TipId, Verified, Verify, require,
+    require_cut, require_member, require_signed,
 };
 use crate::codec::at_most;
 use crate::version::Extended;
@@ -44,7 +44,7 @@ pub struct Bench {
     pub strikes: u8,
 }
 
-/// A leader's choice of what to commit next. It names certificates, never payload or an order.
+/// A leader's choice of what to commit next. It names headers, never payload or an order.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "EncodedBlock")]
 pub struct Block {
@@ -58,8 +58,11 @@ pub struct Block {
     pub parent: BlockId,
     /// The leader's clock. It is close to the voters' clocks, and in the first version it is block time.
     pub time: Timestamp,
-    /// The certificates that committing it commits, with their ancestors.
+    /// The headers that committing it commits, with their ancestors.
     pub cut: Cut,
+    /// Those at the ends of `cut` that need no certificate, by author and index. The votes for the
+    /// block stand in for one.
+    pub tips: Vec<TipId>,
     /// Who is skipped as a leader after it.
     pub bench: Vec<Bench>,
     /// The height and digest of the leader's newest checkpoint. A voter that computed another
@@ -67,9 +70,17 @@ pub struct Block {
     pub replay: Option<(Height, Digest)>,
 }
 
+/// A block's view, extended by its version, which is extended by its tips.
+type EncodedView = Extended<Extended<EncodedTips, { u16::MAX as u64 }>, { u64::MAX }>;
+
+#[derive(Serialize, Deserialize)]
+struct EncodedTips(
+    #[serde(deserialize_with = "at_most::<_, _, { MAX_REPLICAS * MAX_TIPS }>")] Vec<TipId>,
+);
+
 #[derive(Deserialize)]
 struct EncodedBlock {
-    view: Extended<Version, { u64::MAX }>,
+    view: EncodedView,
     author: ReplicaId,
     parent: BlockId,
     time: Timestamp,
@@ -81,9 +92,11 @@ struct EncodedBlock {
 
 impl Serialize for Block {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { version, view, author, parent, time, cut, bench, replay } = self;
-        let added = Some(version).filter(|it| **it != Version::FIRST);
-        let view = Extended::<_, { u64::MAX }>(view.0, added);
+        let Self { version, view, author, parent, time, cut, tips, bench, replay } = self;
+        let tips = (!tips.is_empty()).then(|| EncodedTips(tips.clone()));
+        let is_extended = *version != Version::FIRST || tips.is_some();
+        let view: EncodedView =
+            Extended(view.0, is_extended.then_some(Extended(version.0.into(), tips)));
         (view, author, parent, time, cut, bench, replay).serialize(serializer)
     }
 }
@@ -94,17 +107,26 @@ impl TryFrom<EncodedBlock> for Block {
     fn try_from(encoded: EncodedBlock) -> Result<Self, String> {
         let EncodedBlock { view: Extended(view, added), author, parent, time, cut, bench, replay } =
             encoded;
-        let version = match added {
+        let least = match added {
             None => Version::FIRST,
-            Some(version) if (Version::SECOND..=Version::LATEST).contains(&version) => version,
-            Some(version) => {
-                return Err(format!(
-                    "a block has protocol version {version}, and this release supports up to {}",
-                    Version::LATEST
-                ));
-            }
+            Some(Extended(_, None)) => Version::SECOND,
+            Some(Extended(_, Some(_))) => Version::THIRD,
         };
-        Ok(Self { version, view: View(view), author, parent, time, cut, bench, replay })
+        let Extended(number, tips) = added.unwrap_or(Extended(Version::FIRST.0.into(), None));
+        let known = u16::try_from(number).map(Version).ok().filter(|it| *it <= Version::LATEST);
+        let Some(version) = known.filter(|it| *it >= least) else {
+            return Err(format!(
+                "a block has protocol version {number}, and this release supports from {least} to \
+                 {} for one of its shape",
+                Version::LATEST
+            ));
+        };
+        let tips = match tips {
+            Some(EncodedTips(tips)) if tips.is_empty() => return Err("an empty addition".into()),
+            Some(EncodedTips(tips)) => tips,
+            None => Vec::new(),
+        };
+        Ok(Self { version, view: View(view), author, parent, time, cut, tips, bench, replay })
     }
 }
 
@@ -118,6 +140,7 @@ impl Block {
             parent: BlockId::default(),
             time: Timestamp(0),
             cut: Cut::empty(replicas),
+            tips: Vec::new(),
             bench: vec![Bench::default(); replicas],
             replay: None,
         }
@@ -142,11 +165,47 @@ impl Block {
         self.view == self.parent.view.next()
     }
 
+    /// The part of its cut that is below its tips, and so must be certified by other means.
+    pub fn below_tips(&self) -> Cut {
+        let mut cut = self.cut.clone();
+        self.tips.iter().rev().for_each(|tip| cut[tip.author] = tip.index);
+        cut
+    }
+
+    /// Its tips of one author, in the order of the chain.
+    pub fn tips_of(&self, author: ReplicaId) -> &[TipId] {
+        let start = self.tips.partition_point(|tip| tip.author < author);
+        &self.tips[start..self.tips.partition_point(|tip| tip.author <= author)]
+    }
+
+    fn check_tips(&self, committee: &Committee) -> Result<(), Invalid> {
+        require(self.tips.is_sorted_by_key(|tip| tip.author), "a block's tips are out of order")?;
+        self.tips.chunk_by(|a, b| a.author == b.author).try_for_each(|tips| {
+            require_member(committee, tips[0].author)?;
+            require(tips.len() <= MAX_TIPS, "a block names too many tips of one author")?;
+            let end = self.cut[tips[0].author];
+            let last = end.saturating_sub(tips.len() as u64)..end;
+            require(tips.iter().map(|tip| tip.index).eq(last), "a block's tips do not end its cut")
+        })
+    }
+
     fn check_shape(&self, committee: &Committee) -> Result<(), Invalid> {
         require_member(committee, self.author)?;
         require_cut(committee, &self.cut)?;
+        self.check_tips(committee)?;
         require(self.bench.len() == committee.size(), "a block's bench has the wrong length")?;
         require(self.view > self.parent.view, "a block is no later than its parent")
+    }
+}
+
+/// A block alone has no signature. It is taken only from its author's own connection.
+impl Verify for Block {
+    fn digest(&self) -> Digest {
+        self.id().digest()
+    }
+
+    fn check(&self, _: &Digest, committee: &Committee) -> Result<(), Invalid> {
+        self.check_shape(committee)
     }
 }
 

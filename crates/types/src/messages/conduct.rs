@@ -23,7 +23,7 @@ pub struct Attendance {
     pub nonce: u64,
     /// Its certificates when it last voted or timed out.
     pub progress: Progress,
-    /// Of each author, itself included, the newest header that it signed.
+    /// Of each author, itself included, the newest header that it has held as a tip.
     #[serde(deserialize_with = "at_most::<_, _, MAX_REPLICAS>")]
     pub headers: Vec<SignedHeader>,
 }

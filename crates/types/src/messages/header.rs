@@ -68,9 +68,10 @@ impl Span {
 pub struct Header {
     /// Whose it is.
     pub author: ReplicaId,
-    /// Its round: later than the author's last, and at most one past that of n − f parents.
+    /// Its round: later than the author's last, and at most one past that of n − f parents, plus
+    /// [`ROUNDS_AHEAD`](super::ROUNDS_AHEAD).
     pub round: Round,
-    /// Its parents, among them all of the author's own earlier headers.
+    /// Its parents: the others' certified headers, and all of the author's own earlier ones.
     pub parents: Cut,
     /// Its batches and its segments.
     pub spans: [Span; 2],
@@ -101,6 +102,11 @@ impl Header {
     /// Its position in its author's chain, from 0.
     pub fn index(&self) -> u64 {
         self.parents[self.author]
+    }
+
+    /// Where it is stored.
+    pub fn key(&self) -> Key {
+        Run::Headers(self.author).key(self.index())
     }
 
     /// Its parts of one kind.
@@ -183,13 +189,6 @@ pub struct Certificate {
     pub header: Header,
     /// A quorum's votes.
     pub signatures: Signatures,
-}
-
-impl Certificate {
-    /// Where it is stored.
-    pub fn key(&self) -> Key {
-        Run::Certificates(self.header.author).key(self.header.index())
-    }
 }
 
 impl Verify for Certificate {

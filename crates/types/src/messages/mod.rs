@@ -11,6 +11,7 @@ mod part;
 mod quorum;
 mod stored;
 mod timeout;
+mod tip;
 mod verified;
 
 use std::sync::Arc;
@@ -29,6 +30,7 @@ pub use part::{
 pub use quorum::Signatures;
 pub use stored::Stored;
 pub use timeout::{Progress, Timeout, TimeoutCertificate};
+pub use tip::{MAX_TIPS, ROUNDS_AHEAD, TipId, Vertex};
 pub use verified::{Invalid, Verified, Verify};
 use verified::{require, require_cut, require_member, require_signed};
 
@@ -46,8 +48,8 @@ pub enum Message {
     HeaderVote(Arc<HeaderVote>),
     /// A header with a quorum of votes.
     Certificate(Arc<Certificate>),
-    /// The certificates that the sender holds.
-    Tips(Arc<Cut>),
+    /// The certified headers that the sender holds.
+    Holds(Arc<Cut>),
     /// A request for stored records.
     Fetch(Fetch),
     /// A leader's block.
@@ -83,6 +85,14 @@ pub enum Message {
     },
     /// The sender has passed its roll call, and has ignored the headers and votes that came before.
     Admitted,
+    /// A header that asks for no vote, because a block is to name it.
+    Tip(Arc<SignedHeader>),
+    /// The sender has stored the recipient's tip at this index. It serves only to time the network.
+    TipStored(u64),
+    /// The sender cannot vote in this view, because it lacks a tip of this author's.
+    Lacking(View, ReplicaId),
+    /// The block that the sender will propose if its parent is certified.
+    Optimistic(Arc<Block>),
 }
 
 /// A class of traffic with its own stream and queues, so that one never waits behind another.
@@ -122,7 +132,7 @@ impl Message {
     /// The lane in which the message is first sent.
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Part(_) | Self::Header(_) => Lane::Payload,
+            Self::Part(_) | Self::Header(_) | Self::Tip(_) => Lane::Payload,
             Self::Block(_) | Self::Chunk(_) | Self::Page(_) | Self::Attendance(_) => Lane::Sync,
             _ => Lane::Control,
         }
@@ -134,8 +144,8 @@ impl Message {
 pub enum Run {
     /// An author's batches or segments.
     Parts(PartKind, ReplicaId),
-    /// An author's certificates.
-    Certificates(ReplicaId),
+    /// An author's headers, each as a [`Vertex`].
+    Headers(ReplicaId),
     /// The committed blocks.
     Blocks,
     /// The pieces of the snapshot at a height.
@@ -153,7 +163,7 @@ impl Run {
         match self {
             Self::Parts(PartKind::Batch, author) => Table::Batches.of(author, index),
             Self::Parts(PartKind::Segment, author) => Table::Segments.of(author, index),
-            Self::Certificates(author) => Table::Certificates.of(author, index),
+            Self::Headers(author) => Table::Certificates.of(author, index),
             Self::Blocks => Table::Blocks.at(index),
             Self::Snapshot(height) => {
                 Table::Snapshots.at(height.0.saturating_mul(1 << 16).saturating_add(index))

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Certificate, CertifiedBlock, CertifiedCheckpoint, Chunk, Message, Part, SignedHeader, Verified,
-    Verify,
+    CertifiedBlock, CertifiedCheckpoint, Chunk, Message, Part, SignedHeader, Verified, Verify,
 };
 use crate::Page;
 use crate::storage::{Disk, DiskError, Key};
@@ -45,7 +44,6 @@ macro_rules! stored {
 
 stored!(Part, Part);
 stored!(SignedHeader, Header);
-stored!(Certificate, Certificate);
 stored!(CertifiedBlock, Block);
 stored!(CertifiedCheckpoint, Checkpoint);
 stored!(Chunk, Chunk);

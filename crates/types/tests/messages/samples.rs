@@ -72,6 +72,7 @@ impl Five {
         let parent = self.certified(parent);
         let block = Block {
             version: flashorder_types::Version::FIRST,
+            tips: Vec::new(),
             view: View(view),
             author: ReplicaId(2),
             parent: parent.block,
