@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use flashorder_faults::dag;
 use flashorder_replica::{Plugins, Replay};
+use flashorder_types::pipeline::SubDag;
 use flashorder_types::{ClientId, Committee, Component, ReplicaId, Transaction, TxId};
 use foldhash::HashMap;
 
@@ -20,7 +21,7 @@ use crate::{Check, MS, Micros, Options, SECOND};
 const HEAD_START: Micros = 40 * MS;
 /// When the traffic begins.
 const START: Micros = 2 * HEAD_START;
-/// How long the cluster goes on once it has decided every race, for engines that wait longer.
+/// How long the cluster goes on between two looks at whether every engine has decided every race.
 const AFTERMATH: Micros = 200 * MS;
 const PATIENCE: Micros = 20 * SECOND;
 /// How many ids a speculative attacker chooses among.
@@ -63,6 +64,33 @@ pub struct Races {
     pub pairs: Vec<(usize, usize)>,
 }
 
+/// The position that `engine` gives to each transaction that it releases from `committed`.
+fn order(
+    committee: &Committee,
+    plugins: &Plugins,
+    engine: &str,
+    committed: &[SubDag],
+) -> Checked<HashMap<TxId, usize>> {
+    let failed = |why: String| Check::Health.failed(why);
+    let mut rules = committee.rules().clone();
+    rules.engine = Component::named(engine);
+    let committee = Committee::new(committee.members().to_vec(), rules);
+    let committee = Arc::new(committee.map_err(|why| failed(why.to_string()))?);
+    let replay = Replay::new(&committee, plugins).map_err(|why| failed(why.to_string()));
+    let (mut sequencer, mut log) = (replay?.sequencer, Vec::new());
+    for sub_dag in committed {
+        let ordered = sequencer.commit(sub_dag).map_err(|why| failed(why.to_string()))?;
+        log.extend(ordered.windows.iter().flatten().map(Transaction::id));
+    }
+    Ok(log.into_iter().zip(0..).collect())
+}
+
+/// Whether the attacker is ahead of its victim, unless neither is in `log` yet.
+fn attacker_wins(pair: &[TxId; 2], log: &HashMap<TxId, usize>) -> Option<bool> {
+    let [attacker, victim] = pair.map(|id| *log.get(&id).unwrap_or(&usize::MAX));
+    (attacker != victim).then_some(attacker < victim)
+}
+
 impl Races {
     /// For each of `engines`, which may be ordering actors, whether the attacker won each race.
     pub fn run(&self, plugins: &Plugins, engines: &[&str]) -> Checked<Vec<Vec<bool>>> {
@@ -71,40 +99,26 @@ impl Races {
         let ids = self.send(&mut world);
         let pairs: Vec<_> = self.pairs.iter().map(|&(a, victim)| [ids[a], ids[victim]]).collect();
 
-        let mut end = self.arrivals.iter().flatten().fold(0, |end, &at| end.max(START + at));
+        let end = self.arrivals.iter().flatten().fold(0, |end, &at| end.max(START + at));
         world.run_until(end)?;
-        let deadline = end + PATIENCE;
-        while world.now <= end {
-            ensure!(world.now < deadline, Progress, "the cluster left a race undecided");
-            if pairs.iter().flatten().any(|id| world.checks.log.position(id).is_none()) {
-                end = world.now + AFTERMATH;
+        let mut wins = vec![None; engines.len()];
+        while let Some(waiting) = wins.iter().position(Option::is_none) {
+            let engine = engines[waiting];
+            ensure!(world.now < end + PATIENCE, Progress, "{engine:?} left a race undecided");
+            let pause = world.now + AFTERMATH;
+            while world.now < pause {
+                world.probe();
+                world.run_until(world.now + 10 * MS)?;
             }
-            world.probe();
-            world.run_until(world.now + 10 * MS)?;
+            if pairs.iter().flatten().all(|id| world.checks.log.position(id).is_some()) {
+                let committed = world.checks.evidence.committed(&world.committee)?;
+                for (wins, engine) in wins.iter_mut().zip(engines).filter(|it| it.0.is_none()) {
+                    let log = order(&world.committee, plugins, engine, &committed)?;
+                    *wins = pairs.iter().map(|pair| attacker_wins(pair, &log)).collect();
+                }
+            }
         }
-
-        let committed = world.checks.evidence.committed(&world.committee)?;
-        let wins = |&engine: &&str| {
-            let failed = |why: String| Check::Health.failed(why);
-            let mut rules = world.committee.rules().clone();
-            rules.engine = Component::named(engine);
-            let committee = Committee::new(world.committee.members().to_vec(), rules);
-            let committee = Arc::new(committee.map_err(|why| failed(why.to_string()))?);
-            let replay = Replay::new(&committee, plugins).map_err(|why| failed(why.to_string()));
-            let (mut sequencer, mut log) = (replay?.sequencer, Vec::new());
-            for sub_dag in &committed {
-                let ordered = sequencer.commit(sub_dag).map_err(|why| failed(why.to_string()))?;
-                log.extend(ordered.windows.iter().flatten().map(Transaction::id));
-            }
-            let positions: HashMap<TxId, usize> = log.into_iter().zip(0..).collect();
-            let won = |pair: &[TxId; 2]| {
-                let [attacker, victim] = pair.map(|id| *positions.get(&id).unwrap_or(&usize::MAX));
-                ensure!(attacker != victim, Progress, "{engine:?} left a race undecided");
-                Ok(attacker < victim)
-            };
-            pairs.iter().map(won).collect()
-        };
-        engines.iter().map(wins).collect()
+        Ok(wins.into_iter().flatten().collect())
     }
 
     fn world(&self, plugins: &Plugins) -> World {
