@@ -1,5 +1,6 @@
 //! One sender that tries to fill what replicas remember, beside a newcomer.
 
+use flashorder_keeper::snapshot_heights;
 use flashorder_types::client::Verdict;
 use flashorder_types::storage::{Disk, Table};
 use flashorder_types::{ClientId, ReplicaId};
@@ -143,4 +144,21 @@ fn a_replica_that_never_stays_up_for_long_still_deletes_its_own_batches() {
         net.start(0);
     }
     assert_eq!(holders_of_first_batch(&net), [false; 5]);
+}
+
+/// Block time jumps after a lull, so two snapshots can follow each other within a moment.
+#[test]
+fn what_a_snapshot_covers_can_still_be_fetched_just_after_it() {
+    let mut rules = rules();
+    (rules.limits.checkpoint_interval, rules.limits.snapshot_interval) = (millis(50), millis(100));
+    let mut net = Net::with(rules, |net| {
+        (net.tuning.retain_bytes, net.tuning.fetch_delay) = (1, millis(400))
+    });
+    let first = net.homed(0, 0, 1);
+    net.submit_as(LIGHT, &ALL, &first);
+    net.traffic(30, 30);
+    assert!(snapshot_heights(&net.nodes[1].disk).count() > 3);
+    assert_eq!(holders_of_first_batch(&net), [true; 5]);
+    net.traffic(30, 30);
+    assert_eq!(holders_of_first_batch(&net), [true, false, false, false, false]);
 }

@@ -27,6 +27,9 @@ pub(crate) struct Mark {
     log: u64,
     /// Roughly what is stored for the snapshot and for the blocks since the one before.
     pub(crate) bytes: u64,
+    /// When we saw it certified, if that was since we started.
+    #[serde(skip)]
+    certified_at: Timestamp,
 }
 
 impl Mark {
@@ -43,6 +46,7 @@ impl Mark {
             next,
             log: saved.remembered_from,
             bytes,
+            certified_at: Timestamp(0),
         }
     }
 
@@ -91,6 +95,10 @@ pub(crate) struct Retention {
     signer: Signer,
     max_age: Duration,
     max_bytes: u64,
+    /// What a snapshot covers is kept at least this long. A peer from which a liar has kept one
+    /// part needs that to notice, and to ask f + 1 others. Snapshots alone measure no time: after a
+    /// lull, block time can pass two of them in consecutive blocks.
+    min_age: Duration,
     marks: VecDeque<Mark>,
     /// Our own parts outlast the rest while their ids are remembered. After a restart, the segments
     /// say what we must not log again, and the batches what peers still charge to our quota. For
@@ -114,6 +122,7 @@ impl Retention {
             delete_below(first_remembered(disk, end, now)?, effects);
         }
         Ok(Self {
+            min_age: tuning.fetch_delay * (signer.committee().faults() as u32 + 2),
             signer,
             max_age: tuning.retain,
             max_bytes: tuning.retain_bytes,
@@ -126,13 +135,13 @@ impl Retention {
     pub(crate) fn add(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
         effects.put(Table::Marks.at(mark.height.0), &mark);
         let cutoff = mark.time.before(self.max_age);
-        self.marks.push_back(mark);
+        self.marks.push_back(Mark { certified_at: now, ..mark });
         let mut bytes: u64 = self.marks.iter().skip(1).map(|mark| mark.bytes).sum();
         let before = self.marks.len();
         while self.marks.len() > MIN_MARKS
             && (self.marks.len() > MAX_MARKS
-                || self.marks[1].time < cutoff
-                || bytes > self.max_bytes)
+                || self.marks[1].certified_at + self.min_age <= now
+                    && (self.marks[1].time < cutoff || bytes > self.max_bytes))
         {
             self.marks.pop_front();
             bytes -= self.marks[0].bytes;
