@@ -8,7 +8,7 @@ use flashorder_types::machine::KEY_IN_USE;
 use flashorder_types::messages::Message;
 use flashorder_types::storage::MemoryDisk;
 
-use crate::five::millis;
+use crate::five::{millis, rules};
 use crate::net::{ALL, HONEST, Net, message, offered};
 
 fn wipe(net: &mut Net, at: usize) {
@@ -56,6 +56,26 @@ fn a_second_disk_replaced_during_a_rejoin_does_not_halt_the_committee() {
             net.run(millis(20_000));
             expect_full_strength(&mut net, 0);
         }
+    }
+}
+
+#[test]
+fn a_replaced_disk_is_not_charged_for_the_batches_that_it_skips() {
+    // Each replica may batch 400 bodies, which is less than it does in its two lives together.
+    let mut net = Net::with(rules(), |net| net.tuning.max_remembered = 1_000);
+    net.traffic(10, 30);
+    net.link = Box::new(|from, _, packet| from != 1 || offered(message(packet)).is_none());
+    let lost = net.homed(0, 1, 340);
+    net.submit_as(ClientId(2), &[1], &lost);
+    net.run(millis(1_000));
+    net.heal();
+    wipe(&mut net, 1);
+    net.run(millis(2_000));
+    for tag in 1..=3 {
+        let bodies = net.homed(tag, 1, 80);
+        net.submit_as(ClientId(2), &[1], &bodies);
+        net.made.extend(bodies);
+        net.expect_all_committed(&ALL, millis(1_000));
     }
 }
 

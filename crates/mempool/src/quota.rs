@@ -33,12 +33,20 @@ impl Quota {
     }
 
     pub(crate) fn charge(&mut self, batch: &Part) {
-        let latest = Defect::LatestExpiry.is_planted().then(|| batch.latest_expiry());
-        let bodies = batch.transactions();
-        for run in bodies.chunk_by(|a, b| a.id().expiry() == b.id().expiry()) {
-            *self.by_expiry.entry(latest.unwrap_or(run[0].id().expiry())).or_default() += run.len();
+        for (expiry, count) in charges(batch) {
+            *self.by_expiry.entry(expiry).or_default() += count;
+            self.used += count;
         }
-        self.used += bodies.len();
+    }
+
+    /// Gives back what is still charged for a batch that was dropped before anyone remembered its ids.
+    pub(crate) fn refund(&mut self, batch: &Part) {
+        for (expiry, count) in charges(batch) {
+            if let Some(charged) = self.by_expiry.get_mut(&expiry) {
+                let count = count.min(*charged);
+                (*charged, self.used) = (*charged - count, self.used - count);
+            }
+        }
     }
 
     /// When a replica next forgets some of the bodies.
@@ -52,4 +60,11 @@ impl Quota {
             self.used -= first.remove();
         }
     }
+}
+
+/// The runs of bodies in `batch` that expire together, each as its expiry and its length.
+fn charges(batch: &Part) -> impl Iterator<Item = (Timestamp, usize)> {
+    let latest = Defect::LatestExpiry.is_planted().then(|| batch.latest_expiry());
+    let runs = batch.transactions().chunk_by(|a, b| a.id().expiry() == b.id().expiry());
+    runs.map(move |run| (latest.unwrap_or(run[0].id().expiry()), run.len()))
 }

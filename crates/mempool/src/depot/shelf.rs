@@ -151,9 +151,7 @@ impl Shelf {
     }
 
     pub(super) fn put(&mut self, part: Verified<Part>) {
-        if part.kind() == PartKind::Batch {
-            self.quota.charge(&part);
-        }
+        self.quota.charge(&part);
         self.rows[part.kind() as usize].parts.insert(part.index, part);
     }
 
@@ -186,8 +184,10 @@ impl Shelf {
             let start = frontier.next(kind, self.author).start;
             let later = row.parts.split_off(&start);
             for (index, part) in mem::replace(&mut row.parts, later) {
-                // Retention weighs only what is delivered, so skipped parts could fill the disk.
+                // An author that has lost its store skips these, and knows nothing of their charge.
+                // Retention weighs only what is delivered, so they could also fill the disk.
                 if !row.named.contains_key(&index) {
+                    self.quota.refund(&part);
                     effects.writes.push(Write::Delete(part.key()));
                 }
             }
