@@ -69,6 +69,7 @@ impl World {
         }
         #[cfg(test)]
         self.planted.before_start(&mut self.hosts[host]);
+        tracing::trace!(at_us = self.now, host, "starting");
         let now = self.clock(host);
         let it = &mut self.hosts[host];
         let replica =

@@ -105,6 +105,7 @@ impl Receipts {
 
     pub(crate) fn accepted(&mut self, host: usize, watch: &Watch, now: Micros) {
         for item in &watch.items {
+            tracing::trace!(at_us = now, host, item.ticket, id = ?item.id, "accepted");
             self.sent[item.ticket as usize].accepted_at.entry(host).or_insert(now);
             *self.owed[host].entry(item.ticket).or_default() += 1;
         }
@@ -126,6 +127,7 @@ impl Receipts {
     ) -> Checked {
         let sent = &mut self.sent[ticket as usize];
         let id = sent.transaction.id();
+        tracing::trace!(at_us = now, host, ticket, ?id, "{verdict:?}");
         match verdict {
             Verdict::Committed { seq, outcome } => {
                 let entry = log.entries().get(seq as usize).map(|entry| (entry.id, entry.outcome));
