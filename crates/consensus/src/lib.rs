@@ -91,7 +91,7 @@ pub enum Input {
     Supports(ReplicaId, Version),
     /// A peer finds this view overdue.
     Overdue(ReplicaId, View),
-    /// How long our headers have lately taken to be certified.
+    /// How long our headers have lately taken to be stored by n − f replicas.
     RoundTrip(Duration),
     /// A peer has connected.
     LinkUp(ReplicaId),
@@ -149,7 +149,7 @@ pub struct Consensus {
     /// Each author's newest optimistic block, our own included.
     optimistic: Vec<Option<Verified<Block>>>,
     /// Whether we have yet to emit [`Output::Voting`] for our last vote.
-    has_voted: bool,
+    vote_is_unreported: bool,
     /// The certified headers that we hold.
     certified: Cut,
     authors: Vec<Author>,
@@ -290,7 +290,7 @@ impl Consensus {
         self.vote(now, effects);
         self.propose(now, effects);
         // A header of ours that slipped into our own block would be waited for by the next leader.
-        if self.gathering.is_none() && std::mem::take(&mut self.has_voted) {
+        if self.gathering.is_none() && std::mem::take(&mut self.vote_is_unreported) {
             effects.emit(Output::Voting);
         }
 

@@ -103,7 +103,7 @@ impl Consensus {
         let sent = self.optimistic[me.index()].as_ref();
         if let Some(sent) = sent.filter(|it| self.may_vote() && self.follows_head(it)) {
             self.sign_proposal(Block::clone(sent), effects);
-            self.has_voted = true;
+            self.vote_is_unreported = true;
         }
         let patience = self.tuning.header_interval.min(self.tuning.view_timeout / 4);
         let until = self.gathering.take().unwrap_or(now + patience);

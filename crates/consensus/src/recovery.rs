@@ -70,7 +70,7 @@ impl Consensus {
             supported,
             view_timer: Backoff::new(tuning.view_timeout, 0),
             optimistic: vec![None; replicas],
-            has_voted: false,
+            vote_is_unreported: false,
             reconsider: None,
             gathering: None,
             fetching: Fetching::new(&tuning),

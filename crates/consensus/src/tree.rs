@@ -134,6 +134,19 @@ impl Tree {
         limit: Height,
         effects: &mut Effects<Output>,
     ) {
+        if !self.certificates.is_empty() {
+            self.pair_all(proposed, effects);
+        }
+        if self.unsettled {
+            self.commit(limit, effects);
+        }
+    }
+
+    fn pair_all<'a>(
+        &mut self,
+        proposed: impl Iterator<Item = &'a Block>,
+        effects: &mut Effects<Output>,
+    ) {
         let voted = self.candidates.iter().filter(|(id, _)| self.certificates.contains_key(id));
         let voted: Vec<_> = voted.map(|(id, block)| (*id, block.clone())).collect();
         voted.into_iter().for_each(|(id, block)| self.pair(id, block, effects));
@@ -144,9 +157,6 @@ impl Tree {
             {
                 self.pair(block.id(), block.clone(), effects);
             }
-        }
-        if self.unsettled {
-            self.commit(limit, effects);
         }
     }
 

@@ -77,7 +77,7 @@ impl Consensus {
             }
         }
         let vote = self.sign_vote(&block, effects);
-        self.has_voted = true;
+        self.vote_is_unreported = true;
         effects.emit_durable(Output::Voted(vote.clone()));
         effects.send_durable(Recipient::Others, &Message::Vote(vote.share()));
         self.relay(effects);

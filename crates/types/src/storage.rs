@@ -30,7 +30,7 @@ pub enum Table {
     OwnHeader = 7,
     /// What consensus must not forget: the last view voted in and the newest certificates.
     Safety = 8,
-    /// Bodies that this replica has logged and that no certificate covers yet.
+    /// Bodies that this replica has logged and that no certified header covers yet.
     Inbox = 9,
     /// Blocks certified and not yet committed, by view, as messages.
     Certified = 10,

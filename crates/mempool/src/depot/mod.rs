@@ -42,7 +42,7 @@ pub enum Input {
     Commit(Verified<CertifiedBlock>),
     /// The block at this height has been executed.
     Executed(Height),
-    /// How long our headers have lately taken to be certified.
+    /// How long our headers have lately taken to be stored by n − f replicas.
     RoundTrip(Duration),
 }
 

@@ -48,7 +48,7 @@ impl Batcher {
         self.is_admitted = true;
     }
 
-    /// Notes that a certificate covers `batch`, which may be anyone's.
+    /// Notes that a certified header covers `batch`, which may be anyone's.
     pub(super) fn certified(&mut self, batch: &Part) {
         while batch.author == self.author
             && self.index - self.uncertified.len() as u64 <= batch.index
@@ -58,7 +58,7 @@ impl Batcher {
         }
     }
 
-    /// The payload bytes that we have batched and no certificate covers. These never expire.
+    /// The payload bytes that we have batched and no certified header covers. These never expire.
     pub(super) fn backlog(&self) -> usize {
         self.backlog
     }

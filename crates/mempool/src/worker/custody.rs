@@ -1,6 +1,6 @@
-//! Keeping bodies until certificates cover them, and stepping in for homes that do not batch them.
+//! Keeping bodies until certified headers cover them, and stepping in for homes that do not batch them.
 //!
-//! An id that most logs hold, and whose body no certificate covers, holds up all later traffic. So
+//! An id that most logs hold, and whose body no certified header covers, holds up all later traffic. So
 //! the wait before stepping in is counted in *ticks*, which keep pace with the committee: a tick is
 //! one of our rounds or, while we have nothing for a round, about the time that one would take.
 
@@ -23,7 +23,7 @@ const STAGGER: u64 = 2;
 /// `max_in_flight_bytes`. Clients are made to wait sooner, so they cannot crowd stepping in out.
 const MAX_BACKLOG: usize = 2;
 
-/// Bodies first seen together, kept until certificates cover them.
+/// Bodies first seen together, kept until certified headers cover them.
 #[derive(Debug)]
 pub(super) struct Chunk {
     /// Its place in the inbox table.

@@ -33,7 +33,7 @@ impl Homes {
         (home.idle, home.batched) = (false, tick);
     }
 
-    /// Notes that no certificate covers `id`, which we have kept since the tick `since`. A home
+    /// Notes that no certified header covers `id`, which we have kept since the tick `since`. A home
     /// that has batched other bodies meanwhile may never have been sent this one, and is excused.
     pub(super) fn overdue(&mut self, id: TxId, since: u64) {
         let Some(first) = self.before_us(id).next() else { return };

@@ -18,7 +18,7 @@ use super::{Output, Worker};
 /// Longer than a change of leader takes, since replicas that refuse are left with logs that differ.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// Clients wait while we keep this many times `max_in_flight_bytes` of their bodies. A body can
-/// outlast its receipt, if it expires before a certificate covers it.
+/// outlast its receipt, if it expires before a certified header covers it.
 const MAX_KEPT: usize = 8;
 
 impl Worker {

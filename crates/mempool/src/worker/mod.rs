@@ -4,7 +4,7 @@
 //! - A peer's batch is looked at only after a short delay. It holds one home's share of the traffic,
 //!   so a replica that read it ahead of the clients' copies already in its socket would log that
 //!   share before transactions that reached it earlier.
-//! - A body is batched by its home replica. Everyone else keeps it until a certificate covers it,
+//! - A body is batched by its home replica. Everyone else keeps it until a certified header covers it,
 //!   and steps in, staggered by distance from the home, if none does.
 //! - It keeps no more than `max_unready` such bodies. Our next header has every certificate that we
 //!   have seen as a parent, so ordering never finds more of our entries without their bodies.
@@ -52,7 +52,7 @@ pub enum Input {
     Leave(ClientId),
     /// A question about one transaction, under this ticket.
     Inquire(u64, TxId),
-    /// A batch, or a segment of ours, that a certificate covers.
+    /// A batch, or a segment of ours, that a certified header covers.
     Certified(Verified<Part>),
     /// Submissions that were taken have had their receipts.
     Answered(Answered),
@@ -60,7 +60,7 @@ pub enum Input {
     Admitted,
     /// A peer has connected, or has gone.
     Link(ReplicaId, bool),
-    /// How long our headers have lately taken to be certified.
+    /// How long our headers have lately taken to be stored by n − f replicas.
     RoundTrip(Duration),
     /// The primary is about to propose: seal what is open. This many of its headers are uncertified.
     Flush(u64),
@@ -107,7 +107,7 @@ pub struct Worker {
     /// Passed on with each seal, which spares ordering's thread a wake-up for each request.
     watches: Vec<Watch>,
     sightings: Observations,
-    /// How many ids at the end of our log no certificate covers.
+    /// How many ids at the end of our log no certified header covers.
     uncertified_ids: usize,
     fresh: Vec<Transaction>,
     fresh_bytes: usize,
@@ -165,7 +165,7 @@ impl Worker {
         }
     }
 
-    /// Notes that a certificate covers the body of `id`, and logs it unless it is logged already.
+    /// Notes that a certified header covers the body of `id`, and logs it unless it is logged already.
     ///
     /// A restart does this for each committed body that waits to be ordered. We may have skipped its
     /// batch by way of a snapshot, and an id that we never log can hold up all later traffic.

@@ -64,7 +64,7 @@ impl Worker {
         self.ledger.insert(id, Body::Covered);
     }
 
-    /// Takes up the bodies that no certificate was known to cover. Call it after every
+    /// Takes up the bodies that no certified header was known to cover. Call it after every
     /// [`recall`](Self::recall): a body that was stored but not yet logged is logged now.
     pub fn resume(
         &mut self,
