@@ -16,6 +16,7 @@ mod roll_calls;
 mod samples;
 mod shipped;
 mod stalls;
+mod takeovers;
 mod targets;
 mod tips;
 mod tricks;

@@ -11,7 +11,7 @@ use flashorder_types::storage::MemoryDisk;
 use crate::five::{millis, rules};
 use crate::net::{ALL, HONEST, Net, message, offered};
 
-fn wipe(net: &mut Net, at: usize) {
+pub(crate) fn wipe(net: &mut Net, at: usize) {
     net.crash(at);
     (net.nodes[at].disk, net.tuning.rejoin) = (MemoryDisk::default(), true);
     net.start(at);

@@ -33,8 +33,9 @@ pub(crate) fn erect(
     };
 
     // Peers that hold our last headers will hold no others in their positions, so those must be
-    // finished. The primary gives up on them if nobody hands them over.
-    if let Some(last) = headers_of(me).max_by_key(|it| (it.header.index(), it.header.round)) {
+    // finished. The primary gives up on them if nobody hands them over. Rounds rise from each store
+    // to the next, whereas an earlier one may have reached a higher position.
+    if let Some(last) = headers_of(me).max_by_key(|it| (it.header.round, it.header.index())) {
         effects.put(Table::OwnHeader.only(), &Message::Header(last.clone().into()));
     }
 

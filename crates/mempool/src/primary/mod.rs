@@ -150,11 +150,18 @@ impl Primary {
         if let Some(last) = primary.proposer.last() {
             // If we took it over from a lost store, we lack the headers before it.
             primary.sync.need(&last.header.parents);
-            primary.dag[me].keep(last.clone().into(), true);
         }
+        primary.offer_last();
         primary.certify(effects);
         primary.report(effects);
         Ok(primary)
+    }
+
+    /// Offers our last header to ourselves. It is kept only once the window has reached it.
+    fn offer_last(&mut self) {
+        if let Some(last) = self.proposer.unfinished(&self.dag) {
+            self.dag[self.signer.id()].keep(last.clone().into(), true);
+        }
     }
 
     fn on_header(
@@ -309,6 +316,7 @@ impl Machine for Primary {
             Input::Committed(block) => self.on_committed(&block, now, effects),
             Input::Delivered(cut) => {
                 cut.iter().for_each(|(author, count)| self.dag[author].delivered(count));
+                self.offer_last();
                 self.consider_all(effects);
             }
             Input::Sealed(part) => self.proposer.add(&part),

@@ -157,10 +157,16 @@ impl Proposer {
         self.last.as_ref().is_none_or(|it| it.header.index() < dag[it.header.author].next_index())
     }
 
-    /// Forgets a header from a lost store if it is time to, and says whether it has.
+    /// Our last header, unless it is whole.
+    pub(super) fn unfinished(&self, dag: &Dag) -> Option<&Verified<SignedHeader>> {
+        self.last.as_ref().filter(|_| !self.is_whole(dag))
+    }
+
+    /// Forgets a header from a lost store if it is time to, and says whether it has. The wait begins
+    /// only when we have caught up with the rounds, however long that takes.
     pub(super) fn gives_up(&mut self, dag: &Dag, now: Timestamp) -> bool {
-        let is_inherited = self.last.as_ref().is_some_and(|it| it.header.round <= self.lost_round);
-        if !is_inherited || self.is_whole(dag) {
+        let is_inherited = |it: &Verified<SignedHeader>| it.header.round <= self.lost_round;
+        if !self.unfinished(dag).is_some_and(is_inherited) || dag.open_round() < self.lost_round {
             return false;
         }
         let open = dag.open_round();
