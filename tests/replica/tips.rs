@@ -147,3 +147,39 @@ fn an_author_whose_tips_reach_no_leader_asks_for_votes_until_one_is_named_again(
     assert!(!asks_for_votes(&net, 0));
     net.expect_all_committed(&ALL, millis(100));
 }
+
+/// The liar acknowledges no tips, and replica 3 misses some while it restarts. After a minute's lull
+/// the liar may acknowledge those. Replica 0's next tip is then lost. Gives how many milliseconds
+/// replica 0 takes to ask for votes on it.
+fn wait_before_asking_for_votes(acknowledges_late: bool) -> u128 {
+    let mut net = Net::idle();
+    net.link = Box::new(|from, _, it| from != 4 || !matches!(message(it), Message::TipStored(_)));
+    net.crash(3);
+    net.traffic(20, 300);
+    net.start(3);
+    net.run(millis(60_000));
+    if acknowledges_late {
+        let last = net.newest_headers(0)[0].index();
+        for index in last - 5..=last {
+            assert!(net.inject(4, 0, &codec::encode(&Message::TipStored(index))));
+        }
+    }
+    net.run(millis(1));
+
+    net.link = Box::new(|from, _, it| from != 0 || !matches!(message(it), Message::Tip(_)));
+    let start = net.now;
+    net.sent.clear();
+    net.traffic(1, 0);
+    while !net.said_by(0).any(|it| matches!(it, Message::Header(_))) {
+        assert!(net.now < start + millis(600_000), "it never asks");
+        net.sent.clear();
+        net.run(millis(20));
+    }
+    net.now.since(start).as_millis()
+}
+
+#[test]
+fn late_acknowledgements_from_a_liar_do_not_lengthen_the_round_trip() {
+    let waits = [false, true].map(wait_before_asking_for_votes);
+    assert!(waits.iter().all(|wait| *wait < 1_000), "ms without and with them: {waits:?}");
+}

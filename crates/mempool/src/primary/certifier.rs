@@ -48,7 +48,7 @@ pub(super) struct Certifier {
     header_interval: Duration,
     /// The leaders whose committed blocks have named our tips, since one was last passed over.
     named_by: BTreeSet<ReplicaId>,
-    /// The newest few.
+    /// Those that are not yet certified.
     sent: VecDeque<Sent>,
     ballot: Option<Ballot>,
     reminders: Backoff,
@@ -96,7 +96,6 @@ impl Certifier {
             effects.send_durable(Recipient::Others, &Message::Tip(signed.share()));
             let (index, stored_by) = (signed.header.index(), [self.signer.id()].into());
             self.sent.push_back(Sent { index, at: now, commits: 0, stored_by });
-            self.sent.drain(..self.sent.len().saturating_sub(MAX_TIPS));
         }
     }
 
@@ -133,6 +132,8 @@ impl Certifier {
 
     pub(super) fn wake(&mut self, ours: &Chain, now: Timestamp, effects: &mut Effects<Output>) {
         self.ballot.take_if(|ballot| ballot.header.header.index() < ours.certified.count);
+        // A liar could otherwise complete an old tip's quorum at any time, and so set the round trip.
+        self.sent.retain(|sent| sent.index >= ours.certified.count);
         if self.ballot_at(ours).is_some_and(|due| due <= now)
             && let Some(header) = ours.tips().next().cloned()
         {
