@@ -148,7 +148,7 @@ fn a_replica_that_never_stays_up_for_long_still_deletes_its_own_batches() {
 
 /// Block time jumps after a lull, so two snapshots can follow each other within a moment.
 #[test]
-fn what_a_snapshot_covers_can_still_be_fetched_just_after_it() {
+fn what_a_snapshot_covers_can_still_be_fetched_just_after_it_also_across_a_restart() {
     let mut rules = rules();
     (rules.limits.checkpoint_interval, rules.limits.snapshot_interval) = (millis(50), millis(100));
     let mut net = Net::with(rules, |net| {
@@ -156,9 +156,11 @@ fn what_a_snapshot_covers_can_still_be_fetched_just_after_it() {
     });
     let first = net.homed(0, 0, 1);
     net.submit_as(LIGHT, &ALL, &first);
-    net.traffic(30, 30);
+    net.traffic(15, 30);
+    net.start(1);
+    net.traffic(15, 30);
     assert!(snapshot_heights(&net.nodes[1].disk).count() > 3);
     assert_eq!(holders_of_first_batch(&net), [true; 5]);
-    net.traffic(30, 30);
+    net.traffic(40, 30);
     assert_eq!(holders_of_first_batch(&net), [true, false, false, false, false]);
 }

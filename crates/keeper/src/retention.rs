@@ -27,7 +27,7 @@ pub(crate) struct Mark {
     log: u64,
     /// Roughly what is stored for the snapshot and for the blocks since the one before.
     pub(crate) bytes: u64,
-    /// When we saw it certified, if that was since we started.
+    /// When we saw it certified, or else when we started.
     #[serde(skip)]
     certified_at: Timestamp,
 }
@@ -116,7 +116,8 @@ impl Retention {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
-        let marks = disk.load_from(Table::Marks.at(0)).map(|record| Ok(record?.1));
+        let marks = disk.load_from(Table::Marks.at(0));
+        let marks = marks.map(|record| Ok(Mark { certified_at: now, ..record?.1 }));
         let marks: VecDeque<Mark> = marks.collect::<Result<_, _>>()?;
         for end in marks.front().iter().flat_map(|floor| floor.parts_of(signer.id())) {
             delete_below(first_remembered(disk, end, now)?, effects);
