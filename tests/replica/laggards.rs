@@ -123,7 +123,7 @@ impl Laggard {
         let sub_dag =
             self.frontier.advance(&self.head, &self.five.committee, disk).unwrap().unwrap();
         let block = Verified::trusted(self.five.certified(&self.head));
-        self.tell(Input::Delivered(Delivered::new(&sub_dag, block, self.frontier.clone())));
+        self.tell(Input::Delivered(Delivered::new(&sub_dag, block, self.frontier.clone(), 0)));
         self.tell(Input::Executed(sub_dag.height, reached));
     }
 }

@@ -15,6 +15,7 @@ mod rejoining;
 mod roll_calls;
 mod samples;
 mod shipped;
+mod short_parts;
 mod stalls;
 mod takeovers;
 mod targets;

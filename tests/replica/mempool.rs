@@ -159,7 +159,9 @@ fn a_home_is_given_three_rounds_once_and_again_after_it_has_batched_something() 
 fn a_batch_that_its_author_skips_is_not_left_in_the_store() {
     let (five, disk) = (Five::new(rules()), MemoryDisk::default());
     let (signer, tuning) = (five.signers[0].clone(), Tuning::default());
-    let mut depot = Depot::recover(signer, &tuning, &disk, Frontier::genesis(5)).unwrap();
+    let mut depot =
+        Depot::recover(signer, &tuning, &disk, Frontier::genesis(5), &mut Default::default())
+            .unwrap();
     let part = batch(0, bodies(8, 4).take(1).collect());
     let frame = codec::encode(&Message::Part(part.share()));
     let effects = step(&mut depot, depot::Input::Received(LIAR, part.clone(), frame), START);

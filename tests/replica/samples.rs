@@ -124,12 +124,22 @@ pub(crate) fn third_messages(five: &Five) -> Vec<(&'static str, Message)> {
         tips: vec![TipId { author, index: 2, digest: header.digest() }],
         ..five.child(&Block::genesis(5), 1)
     };
+    let other = Transaction::new("", 1);
+    let content = Content::Batch(vec![other.clone(), transaction()]);
+    let batch = Part { author, index: 2, previous: Digest([4; 32]), content };
+    let rest = Remainder::of(&batch, |id| id == other.id());
+    let references = vec![reference(other.id())];
+    let short = ShortPart { digest: batch.digest(), rest: rest.clone(), references };
+    let packed = PackedPart { rest, stretches: vec![Stretch { chunk: 300, start: 2, count: 1 }] };
     vec![
         ("tip", Message::Tip(SignedHeader::new(header, &five.signers[4]).share())),
         ("third-block", Message::Block(five.certified(&block).into())),
         ("tip-stored", Message::TipStored(300)),
         ("lacking", Message::Lacking(View(300), author)),
         ("optimistic", Message::Optimistic(Block { author, ..block }.into())),
+        ("short-part", Message::ShortPart(short.into())),
+        ("unresolved", Message::Unresolved),
+        ("packed-part", Message::PackedPart(packed.into())),
     ]
 }
 

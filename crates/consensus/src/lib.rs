@@ -118,6 +118,8 @@ pub enum Output {
     TimedOut(Verified<Timeout>),
     /// A replica voted for two blocks in one view.
     Equivocation(Equivocation),
+    /// The newest version that a peer supports.
+    Supports(ReplicaId, Version),
     /// The view we are in, and its leader if we know it yet.
     View(View, Option<ReplicaId>),
 }
@@ -350,7 +352,10 @@ impl Machine for Consensus {
                 self.checkpoints.push_back((height, digest));
                 self.checkpoints.drain(..self.checkpoints.len().saturating_sub(MAX_CHECKPOINTS));
             }
-            Input::Supports(peer, version) => self.supported[peer.index()] = version,
+            Input::Supports(peer, version) => {
+                self.supported[peer.index()] = version;
+                effects.emit(Output::Supports(peer, version));
+            }
             Input::Overdue(peer, view) => self.overdue.called(peer, view),
             Input::RoundTrip(round_trip) => self.round_trip = Some(round_trip),
             Input::LinkUp(peer) => {

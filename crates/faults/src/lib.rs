@@ -23,6 +23,7 @@ mod lie;
 mod noise;
 mod observations;
 pub mod race;
+mod references;
 mod withholding;
 
 use std::fmt;
@@ -38,6 +39,7 @@ use leading::{Censor, FalseTime};
 use lie::{Lie, Shameless};
 use noise::{Flood, Replay};
 use observations::{FrontRun, Invent, Reverse};
+use references::{FalseReferences, Whole};
 use withholding::{Silent, WithholdBatches, WithholdObservations, WithholdTips};
 
 macro_rules! behaviours {
@@ -81,6 +83,7 @@ behaviours! {
     FalseTime "false-time" "dates its blocks slightly ahead, an hour ahead and in 1970, in turn",
     Replay "replay" "sends old messages again, its own and its peers'",
     Flood "flood" "sends bursts of large requests, false claims and votes for distant views",
+    FalseReferences "false-references" "sends short parts whose references name nothing, or other transactions",
     Race "race" "helps a front-runner: logs its copies early and victims late, and leads for itself",
 }
 
@@ -97,22 +100,28 @@ impl Behaviour {
         use StageId::{Consensus, Depot, Observer, Primary, Worker};
         match (self, id) {
             (Self::Silent, _) => Silent.around(honest),
-            (Self::EquivocateHeaders, Primary)
-            | (Self::EquivocateSegments, Observer)
-            | (Self::EquivocateProposals, Consensus) => Equivocate::new(signer).around(honest),
+            (Self::EquivocateHeaders, Primary) | (Self::EquivocateProposals, Consensus) => {
+                Equivocate::new(signer).around(honest)
+            }
+            (Self::EquivocateSegments, Depot) => {
+                Equivocate::new(signer).around(Whole.around(honest))
+            }
+            (Self::FalseReferences, Depot) => {
+                FalseReferences::default().around(Whole.around(honest))
+            }
             (Self::ReverseObservations, Observer) => Reverse.around(honest),
             (Self::FrontRun, _) => FrontRun::new(signer).around(honest),
             (Self::WithholdObservations, Observer) => WithholdObservations.around(honest),
             (Self::InventIds, Observer) => Invent::new(signer).around(honest),
-            (Self::WithholdBatches, Worker) => WithholdBatches.around(honest),
+            (Self::WithholdBatches, Depot) => {
+                WithholdBatches::new(signer).around(Whole.around(honest))
+            }
             (Self::WithholdTips, Primary) => WithholdTips::new(signer).around(honest),
             (Self::Censor, Consensus) => Censor::of_next(signer).around(honest),
             (Self::Race, Worker) => race::Colluder::new(signer).around(honest),
             (Self::Race, Consensus) => Censor::of_all(signer).around(honest),
             (Self::FalseTime, Consensus) => FalseTime::new(signer).around(honest),
-            (Self::Replay, Observer | Depot | Primary | Consensus) => {
-                Replay::default().around(honest)
-            }
+            (Self::Replay, Depot | Primary | Consensus) => Replay::default().around(honest),
             (Self::Flood, Consensus) => Flood::new(signer).around(honest),
             _ => honest,
         }

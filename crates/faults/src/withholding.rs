@@ -3,8 +3,8 @@
 use flashorder_mempool::observer;
 use flashorder_replica::wiring::{Event, Input, Route};
 use flashorder_types::machine::{Action, Effects, Recipient};
-use flashorder_types::messages::Message;
-use flashorder_types::storage::{Table, Write};
+use flashorder_types::messages::{Message, PartKind};
+use flashorder_types::storage::{Key, Table, Write};
 use flashorder_types::{ReplicaId, Signer, Timestamp};
 
 use crate::lie::{Lie, sent};
@@ -37,15 +37,24 @@ impl Lie for WithholdObservations {
     }
 }
 
-pub(crate) struct WithholdBatches;
+pub(crate) struct WithholdBatches {
+    me: ReplicaId,
+}
+
+impl WithholdBatches {
+    pub(crate) fn new(signer: &Signer) -> Self {
+        Self { me: signer.id() }
+    }
+}
 
 impl Lie for WithholdBatches {
     fn say(&mut self, effects: &mut Effects<Route>, _: Timestamp) {
-        effects.durable.retain(|action| !matches!(sent(action), Some(Message::Part(_))));
+        effects.durable.retain(|action| {
+            !matches!(sent(action), Some(Message::Part(part)) if part.kind() == PartKind::Batch)
+        });
         // Requests are answered straight from the store, so the batch must not be there either.
-        effects
-            .writes
-            .retain(|write| !matches!(write, Write::Put(key, _) if key.table == Table::Batches));
+        let is_ours = |key: &Key| (key.table, key.author) == (Table::Batches, self.me);
+        effects.writes.retain(|write| !matches!(write, Write::Put(key, _) if is_ours(key)));
     }
 }
 

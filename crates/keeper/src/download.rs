@@ -170,7 +170,7 @@ impl Download {
                 match codec::decode::<Snapshot>(bytes) {
                     Ok(snapshot) => {
                         let (end, until) = (checkpoint.entries, snapshot.saved.remembered_from);
-                        let mark = Mark::new(&snapshot, bytes.len() as u64);
+                        let mark = Mark::new(&snapshot, 0, bytes.len() as u64);
                         self.phase = Phase::Pages { mark, end, until };
                     }
                     Err(error) => effects.halt(format!(

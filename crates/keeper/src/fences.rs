@@ -24,9 +24,10 @@ pub(crate) fn erect(
 ) {
     let (me, committee) = (signer.id(), signer.committee());
     effects.writes.extend(uncertified.map(|first| Write::DeleteRange(first.onwards())));
-    for table in [Table::Safety, Table::OwnHeader, Table::Candidates, Table::Inbox, Table::Caveat] {
+    for table in [Table::Safety, Table::OwnHeader, Table::Candidates, Table::Caveat] {
         effects.writes.push(Write::DeleteRange(table.at(0).onwards()));
     }
+    effects.put(Table::Custody.only(), &Vec::<u64>::new());
     let headers_of = |author| {
         let all = answers.iter().flat_map(|answer| &answer.headers);
         all.filter(move |signed| signed.header.author == author)

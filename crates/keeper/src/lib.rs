@@ -125,13 +125,20 @@ impl fmt::Display for Occupation {
 pub struct Delivered {
     block: Verified<CertifiedBlock>,
     frontier: Frontier,
+    inbox: u64,
     bytes: u64,
 }
 
 impl Delivered {
-    /// Notes that `block` added `sub_dag` and moved the frontier to `frontier`.
-    pub fn new(sub_dag: &SubDag, block: Verified<CertifiedBlock>, frontier: Frontier) -> Self {
-        Self { bytes: retention::weigh(sub_dag, &block), block, frontier }
+    /// Notes that `block` added `sub_dag` and moved the frontier to `frontier`. Nothing after it
+    /// needs a chunk of the inbox before the one numbered `inbox`.
+    pub fn new(
+        sub_dag: &SubDag,
+        block: Verified<CertifiedBlock>,
+        frontier: Frontier,
+        inbox: u64,
+    ) -> Self {
+        Self { bytes: retention::weigh(sub_dag, &block), block, frontier, inbox }
     }
 }
 
@@ -210,7 +217,8 @@ impl Keeper {
     ) {
         self.executed = height;
         let is_due = |next: &mut Delivered| next.frontier.height() == height;
-        let Some(Delivered { block, frontier, bytes }) = self.delivered.pop_front_if(is_due) else {
+        let Some(Delivered { block, frontier, inbox, bytes }) = self.delivered.pop_front_if(is_due)
+        else {
             return effects.halt(format!("block {height} was executed out of turn"));
         };
         if !self.crawls(block.block.time, now) {
@@ -225,7 +233,7 @@ impl Keeper {
                 let snapshot = Snapshot { block: block.block.clone(), frontier, saved };
                 let (digest, size) = snapshot.store(effects);
                 checkpoint.snapshot = Some(digest);
-                let mark = Mark::new(&snapshot, std::mem::take(&mut self.bytes) + size);
+                let mark = Mark::new(&snapshot, inbox, std::mem::take(&mut self.bytes) + size);
                 self.await_certificate(mark, effects);
             }
             effects.emit(Output::Computed(height, checkpoint.digest()));

@@ -27,13 +27,16 @@ pub(crate) struct Mark {
     log: u64,
     /// Roughly what is stored for the snapshot and for the blocks since the one before.
     pub(crate) bytes: u64,
+    /// The first chunk of the inbox that later parts need. It is stored in a table of its own.
+    #[serde(skip)]
+    inbox: u64,
     /// When we saw it certified, or else when we started.
     #[serde(skip)]
     certified_at: Timestamp,
 }
 
 impl Mark {
-    pub(crate) fn new(snapshot: &Snapshot, bytes: u64) -> Self {
+    pub(crate) fn new(snapshot: &Snapshot, inbox: u64, bytes: u64) -> Self {
         let Snapshot { block, frontier, saved } = snapshot;
         let next = |(author, count)| {
             let [batch, segment] = PartKind::BOTH.map(|kind| frontier.next(kind, author).start);
@@ -46,8 +49,14 @@ impl Mark {
             next,
             log: saved.remembered_from,
             bytes,
+            inbox,
             certified_at: Timestamp(0),
         }
+    }
+
+    fn store(&self, effects: &mut Effects<Output>) {
+        effects.put(Table::Marks.at(self.height.0), self);
+        effects.put(Table::InboxMarks.at(self.height.0), &self.inbox);
     }
 
     /// The keys of `author`'s next batch and segment.
@@ -79,7 +88,7 @@ pub fn snapshot_heights(
     disk.scan(Table::Marks.at(0).onwards()).map(|record| Ok(Height(record?.0.index)))
 }
 
-/// Roughly how many bytes are stored for one block: its parts, its share of the log, and for the
+/// At most about how many bytes are stored for one block: its parts, its share of the log, and for the
 /// block and each part a certificate.
 pub(crate) fn weigh(sub_dag: &SubDag, block: &CertifiedBlock) -> u64 {
     let certificate = 66 * block.signatures.0.len() + 4 * block.block.cut.0.len() + 256;
@@ -101,9 +110,10 @@ pub(crate) struct Retention {
     min_age: Duration,
     marks: VecDeque<Mark>,
     /// Our own parts outlast the rest while their ids are remembered. After a restart, the segments
-    /// say what we must not log again, and the batches what peers still charge to our quota. For
-    /// each deletion still owed: when it is safe, and the keys below which it deletes.
-    own_parts: VecDeque<(Timestamp, [Key; 2])>,
+    /// say what we must not log again, and the batches what peers still charge to our quota. The
+    /// inbox goes with them. For each deletion still owed: when it is safe, and the keys below which
+    /// it deletes.
+    own_parts: VecDeque<(Timestamp, [Key; 3])>,
 }
 
 impl Retention {
@@ -116,8 +126,11 @@ impl Retention {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
-        let marks = disk.load_from(Table::Marks.at(0));
-        let marks = marks.map(|record| Ok(Mark { certified_at: now, ..record?.1 }));
+        let marks = disk.load_from(Table::Marks.at(0)).map(|record| {
+            let (key, mark) = record?;
+            let inbox = disk.load(Table::InboxMarks.at(key.index))?.unwrap_or(0);
+            Ok(Mark { inbox, certified_at: now, ..mark })
+        });
         let marks: VecDeque<Mark> = marks.collect::<Result<_, _>>()?;
         for end in marks.front().iter().flat_map(|floor| floor.parts_of(signer.id())) {
             delete_below(first_remembered(disk, end, now)?, effects);
@@ -134,7 +147,7 @@ impl Retention {
 
     /// Records our own snapshot, now certified, and deletes what is no longer worth keeping.
     pub(crate) fn add(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
-        effects.put(Table::Marks.at(mark.height.0), &mark);
+        mark.store(effects);
         let cutoff = mark.time.before(self.max_age);
         self.marks.push_back(Mark { certified_at: now, ..mark });
         let mut bytes: u64 = self.marks.iter().skip(1).map(|mark| mark.bytes).sum();
@@ -157,14 +170,14 @@ impl Retention {
 
     /// Records a downloaded snapshot. Nothing that we held before it connects to it.
     pub(crate) fn replace(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
-        effects.put(Table::Marks.at(mark.height.0), &mark);
+        mark.store(effects);
         self.marks = VecDeque::from([mark]);
         self.prune(now, effects);
     }
 
     fn prune(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         let Some(floor) = self.marks.front() else { return };
-        for table in [Table::Blocks, Table::Checkpoints, Table::Marks] {
+        for table in [Table::Blocks, Table::Checkpoints, Table::Marks, Table::InboxMarks] {
             delete_below(table.at(floor.height.0), effects);
         }
         delete_below(Run::Snapshot(floor.height).key(0), effects);
@@ -176,7 +189,8 @@ impl Retention {
             let parts = floor.parts_of(author);
             if author == me {
                 // They were sealed before now. Block time says less, for it may lag any clock.
-                self.own_parts.push_back((now + committee.limits().memory(), parts));
+                let ends = [parts[0], parts[1], Table::Inbox.at(floor.inbox)];
+                self.own_parts.push_back((now + committee.limits().memory(), ends));
             } else {
                 parts.into_iter().for_each(|end| delete_below(end, effects));
             }

@@ -5,8 +5,8 @@
 //! - The [`worker`] admits transactions, notes each first sighting, and seals batches of bodies.
 //! - The [`observer`] cuts those sightings into the signed segments of this replica's log.
 //! - The [`primary`] builds the DAG: it proposes headers, holds the others', and certifies them.
-//! - The [`depot`] holds everyone's batches and segments, fetches what is missing, and turns each
-//!   committed block into the sub-DAG that ordering consumes.
+//! - The [`depot`] sends our batches and segments, holds everyone's, fetches what is missing, and
+//!   turns each committed block into the sub-DAG that ordering consumes.
 //!
 //! # Departures from Narwhal (Danezis et al., EuroSys 2022)
 //!
@@ -26,8 +26,8 @@ pub mod primary;
 mod quota;
 pub mod worker;
 
-use flashorder_types::ReplicaId;
 use flashorder_types::messages::{SignedHeader, Verified, Vertex};
+use flashorder_types::{ReplicaId, Transaction};
 
 pub use frontier::{Frontier, Source};
 
@@ -44,6 +44,17 @@ pub struct Certified {
     pub vertex: Verified<Vertex>,
     /// Who cast those votes, and so can be asked for its parts.
     pub voters: Vec<ReplicaId>,
+}
+
+/// The next record of the inbox, which the worker has just stored.
+#[derive(Clone, Debug)]
+pub struct InboxChunk {
+    /// Its index.
+    pub number: u64,
+    /// Bodies from clients, in the order in which they came.
+    pub bodies: Vec<Transaction>,
+    /// The first chunk that the worker itself would need after a restart.
+    pub first_in_custody: u64,
 }
 
 /// The primary's question to the depot: are all of this header's parts stored?

@@ -1,11 +1,11 @@
 //! The observer: a replica's append-only log of the ids it has received, gossiped to all.
 //!
-//! The log is cut into segments. Each names the digest of the one before, is signed, is durable
-//! before anyone sees it, and goes to every peer. The primary's next header then names it, and a
-//! certificate on that header fixes it as the one log that this author has.
+//! The log is cut into segments. Each names the digest of the one before, and is signed. The depot
+//! makes it durable before anyone sees it, and sends it to every peer. The primary's next header
+//! then names it, and once that is certified, it is fixed as the one log that this author has.
 
 use flashorder_types::machine::{Effects, Machine};
-use flashorder_types::messages::{Message, Observations, Part, Span, Stored, Verified};
+use flashorder_types::messages::{Observations, Part, Span, Stored, Verified};
 use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{Committee, Digest, GRACE, ReplicaId, Signer, Timestamp, TxId};
 
@@ -51,7 +51,6 @@ impl Machine for Observer {
             Input::Observed(observations) => {
                 let segment = Part::segment(&self.signer, self.index, self.previous, observations);
                 (self.index, self.previous) = (self.index + 1, segment.digest());
-                effects.publish(segment.key(), &Message::Part(segment.share()));
                 effects.emit(Output::Sealed(segment));
             }
             Input::Flush => effects.emit(Output::Flushed),

@@ -45,6 +45,12 @@ pub fn receive_decoded(
         Message::Part(it) => {
             depot::Input::Received(from, Verified::new(it, committee)?, frame.clone()).into()
         }
+        Message::ShortPart(it) if it.rest.part.author != from => {
+            return Err(Invalid("a short part comes from another than its author").into());
+        }
+        Message::ShortPart(it) => depot::Input::Short(Verified::new(it, committee)?).into(),
+        Message::Unresolved => depot::Input::Unresolved(from).into(),
+        Message::PackedPart(_) => return Err(Invalid("a part is packed as in a store").into()),
         Message::Header(it) if it.header.author != from => {
             return Err(Invalid("a header comes from another than its author").into());
         }

@@ -157,7 +157,8 @@ fn catch_up(
                 effects.put(page.key(), &Message::Page(page.into()));
             }
         }
-        let delivered = Delivered::new(&sub_dag, stored, replay.frontier.clone());
+        // It is no longer known which of the inbox the later parts need, so this lets none of it go.
+        let delivered = Delivered::new(&sub_dag, stored, replay.frontier.clone(), 0);
         Machine::handle(keeper, keeper::Input::Delivered(delivered), now, effects);
         Machine::handle(keeper, keeper::Input::Executed(sub_dag.height, reached), now, effects);
         if let Some(reason) = effects.halt.take() {
@@ -192,7 +193,7 @@ fn pipeline(
             Ok(worker)
         })?,
         build(|_| Ok(Observer::new(signer.clone(), &log_end)))?,
-        build(|_| Depot::recover(signer.clone(), tuning, disk, frontier.clone()))?,
+        build(|effects| Depot::recover(signer.clone(), tuning, disk, frontier.clone(), effects))?,
         build(|effects| {
             Primary::recover(
                 signer.clone(),

@@ -1,9 +1,11 @@
 //! Answering peers' requests from the store, without troubling any stage.
 
 use flashorder_types::machine::{Packet, Recipient};
-use flashorder_types::messages::{Attendance, Fetch, Lane, Message, Run, SignedHeader, Stored};
+use flashorder_types::messages::{
+    Attendance, Fetch, Lane, Message, Part, Run, SignedHeader, Stored,
+};
 use flashorder_types::storage::{Caveat, Disk, DiskError, Table};
-use flashorder_types::{MAX_REPLICAS, ReplicaId};
+use flashorder_types::{MAX_REPLICAS, ReplicaId, codec};
 
 /// Roughly the most bytes in the answer to one request.
 const MAX_BYTES: usize = 2 << 20;
@@ -26,7 +28,11 @@ pub fn serve(disk: &dyn Disk, peer: ReplicaId, fetch: Fetch) -> Result<Vec<Packe
     };
     let (mut packets, mut bytes) = (Vec::new(), 0);
     for record in records.take(count as usize) {
-        let (_, frame) = record?;
+        let (key, mut frame) = record?;
+        if let Run::Parts(..) = fetch.run {
+            let Some(part) = Part::load(disk, key)? else { continue };
+            frame = codec::encode(&Message::Part(part.share()));
+        }
         bytes += frame.len();
         packets.push(Packet { to, lane: Lane::Sync, frame });
         if bytes >= MAX_BYTES {

@@ -27,7 +27,7 @@ use flashorder_mempool::worker::{self, Worker};
 use flashorder_sequencing::{self as sequencer, Sequencer};
 use flashorder_types::client::{Executed, Notice, Origin, Receipt, Submission};
 use flashorder_types::machine::Machine;
-use flashorder_types::messages::{Checkpoint, Fetch, Part, Verified};
+use flashorder_types::messages::{Checkpoint, Fetch};
 use flashorder_types::pipeline::Whereabouts;
 use flashorder_types::{ClientId, ReplicaId, Round, TxId, View};
 
@@ -179,7 +179,8 @@ fn from_worker(output: worker::Output, to: Deliver) {
     use worker::Output::*;
     match output {
         Observed(sightings) => to(observer::Input::Observed(sightings).into()),
-        Sealed(batch) => sealed(batch, to),
+        Stored(chunk) => to(depot::Input::Chunk(chunk).into()),
+        Sealed(batch) => to(depot::Input::Sealed(batch).into()),
         Pending => to(primary::Input::Pending.into()),
         Flushed => to(observer::Input::Flush.into()),
         Accepted(client, first, count) => to(Event::Accepted(client, first, count).into()),
@@ -192,25 +193,23 @@ fn from_worker(output: worker::Output, to: Deliver) {
 
 fn from_observer(output: observer::Output, to: Deliver) {
     match output {
-        observer::Output::Sealed(segment) => sealed(segment, to),
-        observer::Output::Flushed => to(primary::Input::Flushed.into()),
+        observer::Output::Sealed(segment) => to(depot::Input::Sealed(segment).into()),
+        observer::Output::Flushed => to(depot::Input::Flush.into()),
     }
-}
-
-fn sealed(part: Verified<Part>, to: Deliver) {
-    to(depot::Input::Sealed(part.clone()).into());
-    to(primary::Input::Sealed(part).into());
 }
 
 fn from_depot(output: depot::Output, to: Deliver) {
     use depot::Output::*;
     match output {
+        Published(part) => to(primary::Input::Sealed(part).into()),
+        Flushed => to(primary::Input::Flushed.into()),
+        AwaitsChunk => to(worker::Input::Share.into()),
         Stored(check) => to(primary::Input::Stored(check).into()),
         Certified(batch) => to(worker::Input::Certified(batch).into()),
         Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
-        Deliver(sub_dag, block, frontier) => {
+        Deliver(sub_dag, block, frontier, inbox) => {
             to(primary::Input::Delivered(frontier.cut()).into());
-            to(keeper::Input::Delivered(Delivered::new(&sub_dag, block, frontier)).into());
+            to(keeper::Input::Delivered(Delivered::new(&sub_dag, block, frontier, inbox)).into());
             to(consensus::Input::Delivered(sub_dag.height).into());
             to(sequencer::Input::Commit(sub_dag).into());
         }
@@ -255,6 +254,7 @@ fn from_consensus(output: consensus::Output, to: Deliver) {
             to(Event::TimedOut.into());
         }
         Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
+        Supports(peer, version) => to(depot::Input::Supports(peer, version).into()),
         View(view, leader) => to(Event::View(view, leader).into()),
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use flashorder_mempool::observer;
+use flashorder_mempool::{depot, observer};
 use flashorder_replica::wiring::{self, Event, Input, Route};
 use flashorder_replica::{Replica, StageId, link_changed, serve};
 use flashorder_types::machine::{Action, Effects, KEY_IN_USE, Packet, Recipient};
@@ -77,13 +77,8 @@ impl World {
                 Ok(replica) => replica,
                 Err(why) => return self.halt(host, &format!("it cannot start: {why}")),
             };
-        let actor = |stage| Actor {
-            stage,
-            mailbox: VecDeque::new(),
-            busy: false,
-            alarm: Micros::MAX,
-            sightings: Vec::new(),
-        };
+        let actor =
+            |stage| Actor { stage, mailbox: VecDeque::new(), busy: false, alarm: Micros::MAX };
         it.actors = replica.stages.into_iter().map(actor).collect();
         // Neither a restart that is still scheduled nor anything sent meanwhile reaches this life.
         it.life += 1;
@@ -175,10 +170,11 @@ impl World {
         // A timer that is due races with the mailbox.
         let wakes = actor.mailbox.is_empty()
             || actor.stage.deadline().is_some_and(|due| due <= now) && self.random.random();
+        let mut sightings = Vec::new();
         let effects = match actor.mailbox.pop_front_if(|_| !wakes) {
             Some(input) => {
-                if let Input::Observer(observer::Input::Observed(observed)) = &input {
-                    actor.sightings.extend(observed.ids());
+                if let Input::Depot(depot::Input::Sealed(part)) = &input {
+                    sightings.extend(part.observations().into_iter().flat_map(Observations::ids));
                 }
                 if honest {
                     self.checks.on_input(host, &input, self.now)?;
@@ -190,7 +186,6 @@ impl World {
             None => actor.stage.wake(now),
         };
         actor.busy = false;
-        let sightings = actor.sightings.extract_if(.., |_| !effects.writes.is_empty()).collect();
         #[cfg(test)]
         let effects = self.planted.on_effects(stage, effects);
 

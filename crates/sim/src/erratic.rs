@@ -127,6 +127,13 @@ impl Erratic {
             Message::Part(part) if part.author == signer.id() => {
                 *part = self.vary_part(part, random).into()
             }
+            Message::ShortPart(short) => {
+                let references = &mut Arc::make_mut(short).references;
+                match random.random() {
+                    true => references.shuffle(random),
+                    false => references.choose_mut(random).into_iter().for_each(|it| it[0] ^= 1),
+                }
+            }
             Message::Header(signed) | Message::Tip(signed)
                 if signed.header.author == signer.id() =>
             {
@@ -169,6 +176,7 @@ impl Erratic {
             }
             Message::Fetch(fetch) => fetch.count = any_scale(1, 1_000, random),
             Message::Progress(progress) => message = Message::Overdue(progress.view()),
+            Message::TipStored(_) if random.random() => message = Message::Unresolved,
             Message::TipStored(index) => *index += 1,
             Message::Supports(version) => version.0 = random.random_range(0..5),
             Message::CheckpointVote(_) => message = Message::Rejoining { needs_round: true },

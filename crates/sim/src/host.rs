@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use flashorder_replica::wiring::Input;
 use flashorder_replica::{Plugins, Stage, StageId};
-use flashorder_types::{Signer, Tuning, TxId};
+use flashorder_types::{Signer, Tuning};
 
 use crate::Micros;
 use crate::erratic::Erratic;
@@ -19,8 +19,6 @@ pub(crate) struct Actor {
     pub(crate) busy: bool,
     /// When the earliest alarm that is scheduled rings.
     pub(crate) alarm: Micros,
-    /// The first sightings that it has been given and has not yet written.
-    pub(crate) sightings: Vec<TxId>,
 }
 
 pub(crate) struct Host {

@@ -4,6 +4,7 @@ use std::panic::{self, AssertUnwindSafe};
 
 use flashorder_replica::{read_log, wiring};
 use flashorder_types::client::Reply;
+use flashorder_types::messages::{self, Part, PartKind, Stored};
 use flashorder_types::storage::{Disk, Fences, Table};
 use flashorder_types::{ClientId, ReplicaId};
 use rand::seq::SliceRandom;
@@ -211,12 +212,28 @@ impl World {
                 "replica {host}'s state differs"
             );
             self.audit_store(host)?;
+            self.audit_parts(host)?;
         }
         self.checks.clients.audit(&self.checks.log)?;
         let truthful = self.hosts.iter().filter(|host| matches!(host.machine.role, Role::Honest));
         let received: Vec<_> = truthful.map(|host| host.storage.received()).collect();
         (self.counts.fair_pairs, self.counts.excused_pairs) =
             fairness::audit(&self.committee, &received, &self.checks.log, &self.checks.evidence)?;
+        Ok(())
+    }
+
+    /// Every part that is still stored must be readable, whatever has been pruned from the inbox.
+    fn audit_parts(&self, host: usize) -> Checked {
+        for (author, kind) in
+            self.committee.replicas().flat_map(|it| PartKind::BOTH.map(|kind| (it, kind)))
+        {
+            let first = messages::Run::Parts(kind, author).key(0);
+            if let Some(why) =
+                Part::load_from(&self.hosts[host].storage.disk, first).find_map(Result::err)
+            {
+                return Err(Check::Health.failed(format!("replica {host}: {why}")));
+            }
+        }
         Ok(())
     }
 

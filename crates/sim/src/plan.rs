@@ -330,7 +330,7 @@ impl Plan {
                 let longest = if self.random.random() { 10 * MS } else { 600 * MS };
                 let away = |&victim| (victim, self.random.random_range(1..longest));
                 let victims = all[..victims].iter().map(away).collect();
-                let signers = [StageId::Observer, StageId::Primary, StageId::Consensus];
+                let signers = [StageId::Depot, StageId::Primary, StageId::Consensus];
                 let fault = match signers.get(self.random.random_range(0..4usize)) {
                     Some(&stage) => Fault::Ambush(stage, victims),
                     None => Fault::Crash(victims),

@@ -209,6 +209,11 @@ mod inner {
     }
 
     #[test]
+    fn a_part_that_outlives_the_inbox_damages_the_store() {
+        is_caught(Bug::Inner(Defect::DanglingPart), Check::Health);
+    }
+
+    #[test]
     fn a_fetch_timer_that_the_author_can_restart_breaks_the_bound() {
         is_caught(Bug::Inner(Defect::ResettableFetch), Check::Timely);
     }

@@ -103,6 +103,27 @@ pub mod blob {
     }
 }
 
+/// For `#[serde(with = "codec::arrays")]` on a list of byte arrays, which is then copied whole.
+pub(crate) mod arrays {
+    use super::{Deserialize, Deserializer, Raw, Serializer, de};
+
+    pub(crate) fn serialize<S: Serializer, const N: usize>(
+        arrays: &[[u8; N]],
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(arrays.as_flattened())
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>, const N: usize>(
+        deserializer: D,
+    ) -> Result<Vec<[u8; N]>, D::Error> {
+        match Raw::deserialize(deserializer)?.0.as_chunks() {
+            (arrays, []) => Ok(arrays.to_vec()),
+            _ => Err(de::Error::custom("a list of ids ends in part of one")),
+        }
+    }
+}
+
 /// For `#[serde(deserialize_with = "codec::at_most::<_, _, LIMIT>")]`: a list that is refused by
 /// its length, before a small frame can swell into many large elements.
 pub(crate) fn at_most<'de, D, T, const LIMIT: usize>(deserializer: D) -> Result<Vec<T>, D::Error>

@@ -115,13 +115,6 @@ impl<O> Effects<O> {
         self.durable.push(Action::Send(Packet::new(to, message)));
     }
 
-    /// Stores a message under `key` and sends it to all once it is durable.
-    pub fn publish(&mut self, key: Key, message: &Message) {
-        let packet = Packet::new(Recipient::Others, message);
-        self.writes.push(Write::Put(key, packet.frame.clone()));
-        self.durable.push(Action::Send(packet));
-    }
-
     /// Tells another stage.
     pub fn emit(&mut self, output: O) {
         self.immediate.push(Action::Emit(output));

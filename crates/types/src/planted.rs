@@ -21,6 +21,8 @@ pub enum Defect {
     BlindVote,
     /// An author whose tip no block names never asks for votes on it.
     NoFallback,
+    /// A stored part goes on referring to a chunk of the inbox that may be pruned before it is.
+    DanglingPart,
 }
 
 #[cfg(debug_assertions)]

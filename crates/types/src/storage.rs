@@ -14,9 +14,9 @@ use crate::{ReplicaId, Round, View, codec};
 #[repr(u8)]
 #[non_exhaustive]
 pub enum Table {
-    /// Batches by author and index, as the messages that carry them.
+    /// Batches by author and index, as messages: whole, or packed.
     Batches = 1,
-    /// Segments by author and index, as messages.
+    /// Segments by author and index, likewise.
     Segments = 2,
     /// Headers by author and index, as messages: certificates, and tips whether committed or not.
     Certificates = 3,
@@ -30,7 +30,7 @@ pub enum Table {
     OwnHeader = 7,
     /// What consensus must not forget: the last view voted in and the newest certificates.
     Safety = 8,
-    /// Bodies that this replica has logged and that no certified header covers yet.
+    /// The bodies that clients have sent this replica, in numbered chunks.
     Inbox = 9,
     /// Blocks certified and not yet committed, by view, as messages.
     Certified = 10,
@@ -48,6 +48,11 @@ pub enum Table {
     Fences = 16,
     /// The [`Caveat`] on those, if there is one.
     Caveat = 17,
+    /// The chunks of the inbox that may hold a body which no certified header covers. In a store
+    /// without this record, all of them may.
+    Custody = 18,
+    /// By height, the first chunk of the inbox that is needed after each certified snapshot.
+    InboxMarks = 19,
 }
 
 impl Table {

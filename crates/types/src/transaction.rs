@@ -166,6 +166,12 @@ impl Transaction {
     pub fn payload(&self) -> &[u8] {
         self.payload.bytes()
     }
+
+    /// About how many bytes it takes in a message.
+    #[doc(hidden)]
+    pub fn encoded_len(&self) -> usize {
+        self.payload().len() + 10
+    }
 }
 
 fn hash(expires_at: u64, payload: &[u8]) -> blake3::Hash {

@@ -2,26 +2,41 @@
 //!
 //! It stores parts as they come, tells the primary when a header's are all there, fetches those
 //! that are not, and hands each committed block to ordering once it has all that the block adds.
+//!
+//! | module | job |
+//! |---|---|
+//! | `shelf`, `fetcher` | one author's parts, and when to ask for those that we lack |
+//! | `inbox` | the transactions that clients have lately sent us, which parts may leave out |
+//! | `sending`, `resolving` | short parts: making ours, and filling in peers' |
+//! | `storing` | packed parts |
 
 mod fetcher;
+mod inbox;
+mod resolving;
+mod sending;
 mod shelf;
+mod storing;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
 use std::time::Duration;
 
 use bytes::Bytes;
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{
-    CertifiedBlock, Equivocation, Message, Part, PartKind, Run, Stored, Verified, Vertex,
+    CertifiedBlock, Equivocation, Message, Part, PartKind, Run, ShortPart, Stored, Verified, Vertex,
 };
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::planted::Defect;
-use flashorder_types::storage::{Disk, DiskError, Write};
-use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning, earliest};
+use flashorder_types::storage::{Disk, DiskError, Key, Write};
+use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning, Version, earliest};
 
-use crate::{Certified, Frontier, PartsCheck, Source};
+use crate::{Certified, Frontier, InboxChunk, PartsCheck, Source};
+use inbox::Inbox;
+use resolving::Unresolved;
+use sending::Reader;
 use shelf::{Place, Shelf};
+use storing::{Packed, whole};
 
 /// The most blocks between delivery and the end of execution. Beyond it the windows stop moving,
 /// so a slow executor slows its replica's votes and never grows a queue.
@@ -30,10 +45,20 @@ const MAX_UNEXECUTED: u64 = 16;
 /// What the depot is told.
 #[derive(Debug)]
 pub enum Input {
-    /// A part, with the peer that sent it and the frame that it came in, which is what is stored.
+    /// A part, with the peer that sent it and the frame that it came in.
     Received(ReplicaId, Verified<Part>, Bytes),
-    /// A part that this replica made and has stored.
+    /// A short part, from its author.
+    Short(Verified<ShortPart>),
+    /// This peer could not fill in a short part of ours.
+    Unresolved(ReplicaId),
+    /// The newest version that a peer supports.
+    Supports(ReplicaId, Version),
+    /// The next chunk of the inbox.
+    Chunk(InboxChunk),
+    /// A part that this replica has made, to be stored and sent.
     Sealed(Verified<Part>),
+    /// The primary is about to propose, and waits for all that was sealed before.
+    Flush,
     /// Answer [`Output::Stored`] once this header's parts are stored.
     Check(PartsCheck),
     /// A certified header, after all its ancestors.
@@ -49,13 +74,20 @@ pub enum Input {
 /// What the depot tells other stages.
 #[derive(Debug)]
 pub enum Output {
+    /// A part of ours is stored, so a header may name it.
+    Published(Verified<Part>),
+    /// So is every part that was sealed before the flush.
+    Flushed,
+    /// A short part refers to a transaction that the inbox does not hold yet.
+    AwaitsChunk,
     /// All that this header names is stored.
     Stored(PartsCheck),
     /// A batch, or a segment of ours, that a certified header names. Each is reported once before it is
     /// delivered.
     Certified(Verified<Part>),
-    /// The next block's evidence, the block, and the frontier after it.
-    Deliver(SubDag, Verified<CertifiedBlock>, Frontier),
+    /// The next block's evidence, the block, the frontier after it, and the first chunk of the inbox
+    /// that is needed after it.
+    Deliver(SubDag, Verified<CertifiedBlock>, Frontier, u64),
     /// An author signed two segments for one position.
     Equivocation(Equivocation),
 }
@@ -67,11 +99,22 @@ pub struct Depot {
     tuning: Tuning,
     /// How long a certified part may still be on its way from its author.
     patience: Duration,
+    /// How long a client's copy may come after a short part that refers to it.
+    lateness: Duration,
     frontier: Frontier,
     shelves: Vec<Shelf>,
     /// Consensus bounds this: it stops committing when delivery falls behind.
     blocks: VecDeque<Verified<CertifiedBlock>>,
     executed: Height,
+    inbox: Inbox,
+    /// The first chunk of it that the worker needs.
+    first_in_custody: u64,
+    /// Whether the worker has been asked for the next.
+    awaits_chunk: bool,
+    /// At most one for each position that was in a window when it came.
+    unresolved: Vec<Unresolved>,
+    readers: Vec<Reader>,
+    packed: BTreeMap<Key, Packed>,
 }
 
 impl Depot {
@@ -81,22 +124,35 @@ impl Depot {
         tuning: &Tuning,
         disk: &dyn Disk,
         frontier: Frontier,
+        effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
         let mut shelves = Vec::new();
         for author in signer.committee().replicas() {
             let mut shelf = Shelf::new(author, signer.id(), &frontier, tuning);
             for kind in PartKind::BOTH {
                 let first = Run::Parts(kind, author).key(frontier.next(kind, author).start);
-                for part in Part::load_from(disk, first) {
-                    shelf.put(part?);
+                for record in disk.load_from(first) {
+                    let (key, message) = record?;
+                    let is_packed = matches!(message, Message::PackedPart(_));
+                    let Some(part) = Part::open(disk, key, message)? else { continue };
+                    // The chunks that it refers to are not in memory, and so may be pruned.
+                    effects.writes.extend(is_packed.then(|| Write::Put(key, whole(&part))));
+                    shelf.put(part);
                 }
             }
             shelves.push(shelf);
         }
         Ok(Self {
+            inbox: Inbox::new(tuning, shelves.len()),
+            first_in_custody: 0,
+            awaits_chunk: false,
+            unresolved: Vec::new(),
+            readers: vec![Reader::default(); shelves.len()],
+            packed: BTreeMap::new(),
             signer,
             tuning: tuning.clone(),
             patience: tuning.fetch_delay,
+            lateness: tuning.relay_delay,
             executed: frontier.height(),
             frontier,
             shelves,
@@ -104,33 +160,27 @@ impl Depot {
         })
     }
 
-    fn on_received(
+    /// Whether to keep a part that `from` has sent.
+    fn accepts(
         &mut self,
         from: ReplicaId,
-        part: Verified<Part>,
-        frame: Bytes,
+        part: &Verified<Part>,
         now: Timestamp,
         effects: &mut Effects<Output>,
-    ) {
+    ) -> bool {
         let reach = self.reach(part.kind());
         let shelf = &mut self.shelves[part.author.index()];
-        if let Some(rival) = shelf.rival(&part) {
-            let messages = [rival, &part].map(|part| Message::Part(part.share()));
+        if let Some(rival) = shelf.rival(part) {
+            let messages = [rival, part].map(|part| Message::Part(part.share()));
             effects.emit(Output::Equivocation(Equivocation { culprit: part.author, messages }));
         }
         let over_quota = part.kind() == PartKind::Batch && !shelf.has_quota(now);
-        match shelf.place_for(&part) {
-            Place::Unwanted => return,
-            Place::Free if from != part.author => return,
-            Place::Certified => {}
-            Place::Free | Place::Proposed => {
-                if over_quota || part.latest_expiry() > now + reach {
-                    return;
-                }
-            }
+        match shelf.place_for(part) {
+            Place::Unwanted => false,
+            Place::Free if from != part.author => false,
+            Place::Certified => true,
+            Place::Free | Place::Proposed => !over_quota && part.latest_expiry() <= now + reach,
         }
-        effects.writes.push(Write::Put(part.key(), frame));
-        self.shelve(part, now, effects);
     }
 
     /// How far ahead an uncertified part's contents may expire. Without this a liar could fill
@@ -153,7 +203,8 @@ impl Depot {
             && let Ok(Some(sub_dag)) =
                 self.frontier.advance(&next.block, self.signer.committee(), self.shelves.as_slice())
         {
-            effects.emit(Output::Deliver(sub_dag, next.clone(), self.frontier.clone()));
+            let (block, frontier) = (next.clone(), self.frontier.clone());
+            effects.emit(Output::Deliver(sub_dag, block, frontier, self.inbox_after_delivery()));
             self.blocks.pop_front();
             for shelf in &mut self.shelves {
                 shelf.drop_delivered(&self.frontier, effects);
@@ -190,8 +241,27 @@ impl Machine for Depot {
 
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
-            Input::Received(from, part, frame) => self.on_received(from, part, frame, now, effects),
-            Input::Sealed(part) => self.shelve(part, now, effects),
+            Input::Received(from, part, frame) => {
+                if self.accepts(from, &part, now, effects) {
+                    let (rest, found) = self.inbox.abridge(&part);
+                    self.store(&part, (&rest, &found), || frame, effects);
+                    self.shelve(part, now, effects);
+                }
+            }
+            Input::Short(short) => self.on_short(short, now, effects),
+            Input::Unresolved(peer) => self.readers[peer.index()].could_not_resolve(now),
+            Input::Supports(peer, version) => self.readers[peer.index()].supports(version),
+            Input::Chunk(chunk) => {
+                self.awaits_chunk = false;
+                self.add_chunk(chunk, effects);
+                self.resolve(now, effects);
+            }
+            Input::Sealed(part) => {
+                self.publish(&part, now, effects);
+                effects.emit(Output::Published(part.clone()));
+                self.shelve(part, now, effects);
+            }
+            Input::Flush => effects.emit(Output::Flushed),
             Input::Check(check) => {
                 let shelf = &mut self.shelves[check.signed.header.author.index()];
                 shelf.check(check);
@@ -207,16 +277,20 @@ impl Machine for Depot {
             Input::RoundTrip(_) if Defect::ResettableFetch.is_planted() => {}
             Input::RoundTrip(round_trip) => {
                 self.patience = (round_trip + self.tuning.grace()).min(self.tuning.fetch_delay);
+                self.lateness =
+                    round_trip.min(self.tuning.view_timeout / 4).max(self.tuning.relay_delay);
             }
         }
         self.deliver(now, effects);
     }
 
     fn deadline(&self) -> Option<Timestamp> {
-        earliest(self.shelves.iter().map(Shelf::deadline))
+        let unresolved = self.unresolved.iter().map(|it| Some(it.due));
+        earliest(self.shelves.iter().map(Shelf::deadline).chain(unresolved))
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        self.resolve(now, effects);
         for shelf in &mut self.shelves {
             shelf.fetch(self.signer.id(), now, effects);
         }

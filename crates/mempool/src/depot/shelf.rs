@@ -4,7 +4,7 @@
 //! or the one that the primary asks about. That one comes after every header that we have promised
 //! to hold, so only a certified rival ever displaces a part that we may have voted for.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
@@ -42,6 +42,8 @@ struct Row {
     /// What undelivered certified headers name.
     named: BTreeMap<u64, Digest>,
     parts: BTreeMap<u64, Verified<Part>>,
+    /// The undelivered positions for which a short part has come.
+    attempted: BTreeSet<u64>,
 }
 
 impl Row {
@@ -51,6 +53,11 @@ impl Row {
 
     fn holds(&self, index: u64, digest: Digest) -> bool {
         self.parts.get(&index).is_some_and(|part| part.digest() == digest)
+    }
+
+    /// Whether this position is inside the window, and does not hold this part.
+    fn may_want(&self, index: u64, digest: Digest) -> bool {
+        (self.start..self.window_end()).contains(&index) && !self.holds(index, digest)
     }
 
     /// The indices of those of `wanted` that are inside the window and that we lack.
@@ -125,7 +132,7 @@ impl Shelf {
 
     pub(super) fn place_for(&self, part: &Verified<Part>) -> Place {
         let (row, index, digest) = (&self.rows[part.kind() as usize], part.index, part.digest());
-        if !(row.start..row.window_end()).contains(&index) || row.holds(index, digest) {
+        if !row.may_want(index, digest) {
             return Place::Unwanted;
         }
         let proposed = self.proposed(part.kind()).and_then(|span| span.digest_at(index));
@@ -135,6 +142,13 @@ impl Shelf {
             None if !row.parts.contains_key(&index) => Place::Free,
             _ => Place::Unwanted,
         }
+    }
+
+    /// Whether to fill in a short part. That is far more work than sending one, so each position gets
+    /// one attempt.
+    pub(super) fn first_attempt(&mut self, kind: PartKind, index: u64, digest: Digest) -> bool {
+        let row = &mut self.rows[kind as usize];
+        row.may_want(index, digest) && row.attempted.insert(index)
     }
 
     /// Another segment that this author signed for the same position, if we have one.
@@ -192,6 +206,7 @@ impl Shelf {
                 }
             }
             row.named = row.named.split_off(&start);
+            row.attempted = row.attempted.split_off(&start);
             (row.start, row.complete) = (start, row.complete.max(start));
         }
     }

@@ -10,6 +10,8 @@ use flashorder_types::{Timestamp, Tuning};
 
 /// The length of a round for each transaction a second and each pair of replicas.
 const PER_TRANSACTION_AND_PAIR: Duration = Duration::from_nanos(80);
+/// This much payload costs about as much as a transaction without any, and so counts as one.
+const BYTES_PER_TRANSACTION: usize = 192;
 /// The rate is averaged over about this long.
 const MEMORY: Duration = Duration::from_millis(200);
 
@@ -33,8 +35,8 @@ impl Pace {
         Self { shortest, longest, replicas, last: Timestamp(0), batched: 0, rate: 0 }
     }
 
-    pub(super) fn batched(&mut self, transactions: usize) {
-        self.batched += transactions as u64;
+    pub(super) fn batched(&mut self, transactions: usize, payload_bytes: usize) {
+        self.batched += (transactions + payload_bytes / BYTES_PER_TRANSACTION) as u64;
     }
 
     pub(super) fn begin(&mut self, now: Timestamp) {
@@ -71,7 +73,7 @@ mod tests {
                 let length =
                     if rate == 0 { Duration::from_secs(600) } else { Duration::from_millis(100) };
                 now = now + length;
-                pace.batched(rate / 10 / 5);
+                pace.batched(rate / 10 / 5, 0);
                 pace.begin(now);
             }
             assert_eq!(pace.follow_at(), now + tuning.header_interval / 2);

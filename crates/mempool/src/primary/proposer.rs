@@ -101,7 +101,7 @@ impl Proposer {
     }
 
     pub(super) fn add(&mut self, part: &Verified<Part>) {
-        self.pace.batched(part.transactions().len());
+        self.pace.batched(part.transactions().len(), part.payload_bytes());
         self.parts[part.kind() as usize].push_back((part.index, part.digest()));
     }
 

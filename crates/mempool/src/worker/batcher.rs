@@ -5,7 +5,7 @@ use std::mem;
 
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{
-    Content, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, Message, Part, Span, Verified,
+    Content, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, Part, Span, Verified,
 };
 use flashorder_types::{Digest, ReplicaId, Timestamp, Transaction};
 
@@ -84,17 +84,20 @@ impl Batcher {
         self.quota.expire(time);
     }
 
-    pub(super) fn push(&mut self, body: Transaction, effects: &mut Effects<Output>) {
+    /// Whether the open batch has room for `body`.
+    pub(super) fn fits(&self, body: &Transaction) -> bool {
+        self.open.len() < MAX_BATCH_TRANSACTIONS
+            && self.bytes + body.payload().len() <= MAX_BATCH_BYTES
+    }
+
+    /// Adds a body that [fits](Self::fits).
+    pub(super) fn push(&mut self, body: Transaction) {
         let size = body.payload().len();
-        if self.open.len() == MAX_BATCH_TRANSACTIONS || self.bytes + size > MAX_BATCH_BYTES {
-            self.seal(effects);
-        }
         self.bytes += size;
         self.backlog += size;
         self.open.push(body);
     }
 
-    /// Peers keep the first batch that they get for a position, so it is durable before it is sent.
     pub(super) fn seal(&mut self, effects: &mut Effects<Output>) {
         if self.open.is_empty() {
             return;
@@ -105,7 +108,6 @@ impl Batcher {
         self.quota.charge(&batch);
         self.uncertified.push_back(self.bytes);
         (self.index, self.previous, self.bytes) = (index + 1, batch.digest(), 0);
-        effects.publish(batch.key(), &Message::Part(batch.share()));
         effects.emit(Output::Sealed(batch));
     }
 }

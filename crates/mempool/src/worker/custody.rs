@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use flashorder_types::machine::Effects;
 use flashorder_types::planted::Defect;
-use flashorder_types::storage::{Table, Write};
+use flashorder_types::storage::Table;
 use flashorder_types::{Timestamp, Transaction};
 
 use super::{Body, Output, Worker};
+use crate::InboxChunk;
 
 /// The ticks that a home has to get a body certified, before its successor steps in.
 const PATIENCE: u64 = 3;
@@ -58,6 +59,36 @@ impl Worker {
         self.idle_tick = round.min(self.tuning.step_in_delay);
     }
 
+    /// Writes the fresh bodies to the inbox as its next chunk, which counts from the next tick.
+    pub(super) fn store_fresh(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.fresh.is_empty() {
+            return;
+        }
+        let (number, bodies) = (self.next_chunk, mem::take(&mut self.fresh));
+        (self.next_chunk, self.fresh_bytes) = (number + 1, 0);
+        (self.stored_at, self.is_awaited) = (now, false);
+        if self.chunks.is_empty() {
+            self.ticked = now;
+        }
+        effects.put(Table::Inbox.at(number), &bodies);
+        let since = self.ticks + 1 + self.lag;
+        self.chunks.push(Chunk { number, since, bodies: bodies.clone() });
+        self.store_custody(effects);
+        let first_in_custody = self.chunks[0].number;
+        effects.emit(Output::Stored(InboxChunk { number, bodies, first_in_custody }));
+    }
+
+    fn store_custody(&self, effects: &mut Effects<Output>) {
+        let numbers: Vec<_> = self.chunks.iter().map(|chunk| chunk.number).collect();
+        effects.put(Table::Custody.only(), &numbers);
+    }
+
+    /// When to store the fresh bodies for the depot's sake. A liar can make it wait all the time, so
+    /// this happens only so often.
+    pub(super) fn share_at(&self) -> Option<Timestamp> {
+        (self.is_awaited && !self.fresh.is_empty()).then(|| self.stored_at + self.tuning.grace())
+    }
+
     /// When the next tick is due, if no round will bring it.
     pub(super) fn tick_at(&self) -> Option<Timestamp> {
         (self.opened.is_none() && !self.chunks.is_empty()).then(|| self.ticked + self.idle_tick)
@@ -65,6 +96,7 @@ impl Worker {
 
     /// Begins the next tick, and seals what is open together with the bodies that are overdue.
     pub(super) fn tick(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        self.store_fresh(now, effects);
         (self.ticks, self.ticked) = (self.ticks + 1, now);
         // The bodies of the last round are seldom covered yet, and looking them up is not free.
         self.review(PATIENCE - 1, now, effects);
@@ -78,10 +110,11 @@ impl Worker {
     }
 
     /// Looks at the chunks that are `age` ticks old or more. It lets go of the bodies that are
-    /// covered or forgotten, and batches those whose turn has come to us.
+    /// covered or forgotten, and batches those whose turn has come to us. None may be fresh.
     fn review(&mut self, age: u64, now: Timestamp, effects: &mut Effects<Output>) {
         let mut chunks = mem::take(&mut self.chunks);
-        chunks.retain_mut(|Chunk { number, since, bodies }| {
+        let before = chunks.len();
+        chunks.retain_mut(|Chunk { since, bodies, .. }| {
             if self.ticks.saturating_sub(*since) < age {
                 return true;
             }
@@ -92,12 +125,12 @@ impl Worker {
                 }
                 keeps
             });
-            if bodies.is_empty() && self.observing {
-                effects.writes.push(Write::Delete(Table::Inbox.at(*number)));
-            }
             !bodies.is_empty()
         });
         self.chunks = chunks;
+        if self.chunks.len() < before {
+            self.store_custody(effects);
+        }
     }
 
     /// Steps in for `body` if it is time to, and says whether we must still keep it.

@@ -27,11 +27,11 @@ use flashorder_types::client::{Notice, Origin, Receipt, Submission};
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{MAX_SEGMENT_IDS, Observations, Part, Verified};
 use flashorder_types::pipeline::{Answered, Inquiry, Watch, Watched};
-use flashorder_types::storage::Table;
 use flashorder_types::{
     ClientId, GRACE, ReplicaId, Signer, Timestamp, Transaction, Tuning, TxId, earliest,
 };
 
+use crate::InboxChunk;
 use admission::{Admission, Lines, Remembered};
 use batcher::Batcher;
 use custody::{Chunk, Kept};
@@ -62,6 +62,8 @@ pub enum Input {
     Link(ReplicaId, bool),
     /// How long our headers have lately taken to be stored by n − f replicas.
     RoundTrip(Duration),
+    /// The depot waits for bodies that a peer's part refers to: pass on the next ones soon.
+    Share,
     /// The primary is about to propose: seal what is open. This many of its headers are uncertified.
     Flush(u64),
 }
@@ -69,6 +71,8 @@ pub enum Input {
 /// What the worker tells other stages.
 #[derive(Debug)]
 pub enum Output {
+    /// Bodies that have been stored, before any part that holds them is sealed.
+    Stored(InboxChunk),
     /// First sightings, for the observation log.
     Observed(Observations),
     /// This replica's next batch.
@@ -104,13 +108,16 @@ pub struct Worker {
     homes: Homes,
     /// The ids of each certified batch that no client has brought us, and when they are to be logged.
     relayed: VecDeque<(Timestamp, Vec<TxId>)>,
-    /// Passed on with each seal, which spares ordering's thread a wake-up for each request.
+    /// Passed on once or twice a round, which spares ordering's thread a wake-up for each request.
     watches: Vec<Watch>,
     sightings: Observations,
     /// How many ids at the end of our log no certified header covers.
     uncertified_ids: usize,
     fresh: Vec<Transaction>,
     fresh_bytes: usize,
+    /// When fresh bodies were last stored, and whether the depot waits for the next.
+    stored_at: Timestamp,
+    is_awaited: bool,
     /// What is in `fresh` and in every chunk.
     kept: Kept,
     /// When something was first left unsealed.
@@ -200,7 +207,11 @@ impl Worker {
 
     fn batch(&mut self, body: Transaction, now: Timestamp, effects: &mut Effects<Output>) {
         self.open(now, effects);
-        self.batcher.push(body, effects);
+        if !self.batcher.fits(&body) {
+            self.store_fresh(now, effects);
+            self.batcher.seal(effects);
+        }
+        self.batcher.push(body);
     }
 
     fn seal_if_full(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
@@ -214,19 +225,7 @@ impl Worker {
     fn seal(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         self.opened = None;
         self.pass_watches(effects);
-        if !self.fresh.is_empty() {
-            let bodies = mem::take(&mut self.fresh);
-            self.fresh_bytes = 0;
-            if self.observing {
-                effects.put(Table::Inbox.at(self.next_chunk), &bodies);
-            }
-            if self.chunks.is_empty() {
-                self.ticked = now;
-            }
-            let since = self.ticks + self.lag;
-            self.chunks.push(Chunk { number: self.next_chunk, since, bodies });
-            self.next_chunk += 1;
-        }
+        self.store_fresh(now, effects);
         self.batcher.seal(effects);
         if !self.sightings.is_empty() {
             effects.emit(Output::Observed(mem::take(&mut self.sightings)));
@@ -260,8 +259,13 @@ impl Machine for Worker {
             }
             Input::Certified(part) => match part.observations() {
                 Some(ids) => self.uncertified_ids = self.uncertified_ids.saturating_sub(ids.len()),
-                None => self.on_batch(&part, now),
+                None => {
+                    self.on_batch(&part, now);
+                    // Receipts must not wait for our next header, which may be held up.
+                    self.pass_watches(effects);
+                }
             },
+            Input::Share => self.is_awaited = true,
             Input::Answered(answered) => {
                 self.admission.answered(answered);
                 self.advance_lines(now, effects);
@@ -292,6 +296,7 @@ impl Machine for Worker {
         let relayed = self.relayed.front().map(|(due, _)| *due);
         earliest([
             relayed,
+            self.share_at(),
             self.seal_at(),
             self.tick_at(),
             self.forget_at(),
@@ -312,6 +317,9 @@ impl Machine for Worker {
         self.batcher.expire(now.before(self.signer.committee().limits().max_clock_skew));
         if earliest([self.seal_at(), self.tick_at()]).is_some_and(|due| due <= now) {
             self.tick(now, effects);
+        }
+        if self.share_at().is_some_and(|due| due <= now) {
+            self.store_fresh(now, effects);
         }
         self.tend_clients(now, effects);
     }

@@ -49,6 +49,8 @@ impl Worker {
             uncertified_ids,
             fresh: Vec::new(),
             fresh_bytes: 0,
+            stored_at: Timestamp(0),
+            is_awaited: false,
             kept: Kept::default(),
             opened: None,
             chunks: Vec::new(),
@@ -72,9 +74,13 @@ impl Worker {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Result<(), DiskError> {
-        for record in disk.load_from::<Vec<Transaction>>(Table::Inbox.at(0)) {
-            let (key, bodies) = record?;
-            self.next_chunk = key.index + 1;
+        let stored = || disk.scan(Table::Inbox.at(0).onwards()).map(|it| Ok(it?.0.index));
+        self.next_chunk = stored().next_back().transpose()?.map_or(0, |last| last + 1);
+        let in_custody: Option<Vec<u64>> = disk.load(Table::Custody.only())?;
+        for number in in_custody.map_or_else(|| stored().collect(), Ok)? {
+            let key = Table::Inbox.at(number);
+            let bodies: Vec<Transaction> =
+                disk.load(key)?.ok_or_else(|| DiskError::damaged(key, "it is missing"))?;
             bodies.iter().for_each(|body| self.kept.add(body));
             for body in bodies.iter().filter(|body| !is_forgotten(body.id(), now)) {
                 let logged = self.ledger.get(&body.id()).is_some();
@@ -84,7 +90,7 @@ impl Worker {
                     self.seal_if_full(now, effects);
                 }
             }
-            self.chunks.push(Chunk { number: key.index, since: 0, bodies });
+            self.chunks.push(Chunk { number, since: 0, bodies });
         }
         Ok(())
     }

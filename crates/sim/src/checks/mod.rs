@@ -7,14 +7,17 @@ mod log;
 mod receipts;
 mod signatures;
 
+use bytes::Bytes;
 use flashorder_replica::wiring::Input;
 use flashorder_sequencing as sequencer;
-use flashorder_types::Height;
 use flashorder_types::client::Executed;
-use flashorder_types::storage::{Table, Write};
+use flashorder_types::storage::{MemoryDisk, Table, Write};
 
-use crate::Micros;
+use flashorder_types::messages::Message;
+use flashorder_types::{Height, codec};
+
 use crate::report::{Checked, ensure};
+use crate::{Check, Micros};
 
 pub(crate) struct Checks {
     pub(crate) log: log::Log,
@@ -25,6 +28,8 @@ pub(crate) struct Checks {
     pub(crate) statuses: Vec<Option<Executed>>,
     /// The last block that each process has ordered in its present life.
     ordered: Vec<Option<Height>>,
+    /// All that each process has written to its inbox.
+    inboxes: Vec<MemoryDisk>,
 }
 
 impl Checks {
@@ -36,6 +41,7 @@ impl Checks {
             signatures: Default::default(),
             statuses: vec![None; processes],
             ordered: vec![None; processes],
+            inboxes: vec![MemoryDisk::default(); processes],
         }
     }
 
@@ -65,8 +71,25 @@ impl Checks {
     pub(crate) fn on_write(&mut self, host: usize, write: &Write) -> Checked {
         match write {
             Write::Put(key, page) if key.table == Table::Log => self.log.on_page(host, *key, page),
+            Write::Put(key, _) if key.table == Table::Inbox => {
+                self.inboxes[host].apply(write.clone());
+                Ok(())
+            }
+            Write::Put(key, record) if [Table::Batches, Table::Segments].contains(&key.table) => {
+                self.evidence.on_record(host, *key, &self.whole(host, record)?)
+            }
             Write::Put(key, record) => self.evidence.on_record(host, *key, record),
             _ => Ok(()),
         }
+    }
+
+    /// The record of a part, as it would be if it were not packed.
+    fn whole(&self, host: usize, record: &Bytes) -> Checked<Bytes> {
+        let Ok(Message::PackedPart(packed)) = codec::decode(record) else {
+            return Ok(record.clone());
+        };
+        let part = packed.unpack(&self.inboxes[host]).ok().flatten();
+        let lost = || Check::Health.failed(format!("replica {host} packed what its inbox lacks"));
+        Ok(codec::encode(&Message::Part(part.ok_or_else(lost)?.into())))
     }
 }

@@ -43,6 +43,9 @@ impl Signatures {
             Message::Part(it) if it.kind() == PartKind::Segment => {
                 (it.author, vec![Slot::Segment(it.index)], Part::digest(it))
             }
+            Message::ShortPart(it) if it.rest.part.kind() == PartKind::Segment => {
+                (from, vec![Slot::Segment(it.rest.part.index)], it.digest)
+            }
             Message::Header(it) | Message::Tip(it) => {
                 let (header, digest) = (&it.header, it.digest());
                 let author = header.author;

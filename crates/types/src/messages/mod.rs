@@ -3,6 +3,7 @@
 //! A state machine takes only [`Verified`] messages. Verification covers signatures, sizes and
 //! that every replica index is in range, so a machine may index by what a message holds.
 
+mod abridged;
 mod block;
 mod checkpoint;
 mod conduct;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use abridged::{PackedPart, Reference, Remainder, ShortPart, Stretch, reference};
 pub use block::{Bench, Block, BlockId, CertifiedBlock, Proposal, QuorumCertificate, Vote};
 pub use checkpoint::{CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk};
 pub use conduct::{Attendance, Equivocation};
@@ -93,6 +95,12 @@ pub enum Message {
     Lacking(View, ReplicaId),
     /// The block that the sender will propose if its parent is certified.
     Optimistic(Arc<Block>),
+    /// A batch or a segment of the sender's, less what the recipient has had from clients.
+    ShortPart(Arc<ShortPart>),
+    /// The sender could not fill in one of those, and wants the recipient's parts whole for a time.
+    Unresolved,
+    /// A batch or a segment in the store, less what the inbox holds. No peer may send it.
+    PackedPart(Arc<PackedPart>),
 }
 
 /// A class of traffic with its own stream and queues, so that one never waits behind another.
@@ -132,7 +140,7 @@ impl Message {
     /// The lane in which the message is first sent.
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Part(_) | Self::Header(_) | Self::Tip(_) => Lane::Payload,
+            Self::Part(_) | Self::ShortPart(_) | Self::Header(_) | Self::Tip(_) => Lane::Payload,
             Self::Block(_) | Self::Chunk(_) | Self::Page(_) | Self::Attendance(_) => Lane::Sync,
             _ => Lane::Control,
         }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Serialize};
 
 use super::{Invalid, Run, Verified, Verify, require, require_member, require_signed};
-use crate::codec::{Raw, at_most};
+use crate::codec::{arrays, at_most};
 use crate::storage::Key;
 use crate::{
     Committee, Digest, Hasher, Kind, ReplicaId, Signature, Signer, Timestamp, Transaction, TxId,
@@ -38,11 +38,11 @@ impl PartKind {
 /// A stretch of an observation log: ids in the order received, with their receive times.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Observations {
-    #[serde(serialize_with = "pack", deserialize_with = "unpack")]
-    ids: Vec<[u8; 32]>,
+    #[serde(with = "arrays")]
+    pub(super) ids: Vec<[u8; 32]>,
     /// Ids arrive many at a time, so each time is given once, with how many share it.
     #[serde(deserialize_with = "at_most::<_, _, MAX_SEGMENT_IDS>")]
-    times: Vec<(u32, Timestamp)>,
+    pub(super) times: Vec<(u32, Timestamp)>,
 }
 
 impl Observations {
@@ -82,17 +82,6 @@ impl Observations {
     pub fn iter(&self) -> impl Iterator<Item = (TxId, Timestamp)> + '_ {
         let times = self.times.iter();
         self.ids().zip(times.flat_map(|&(count, time)| std::iter::repeat_n(time, count as usize)))
-    }
-}
-
-fn pack<S: Serializer>(ids: &[[u8; 32]], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_bytes(ids.as_flattened())
-}
-
-fn unpack<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<[u8; 32]>, D::Error> {
-    match Raw::deserialize(deserializer)?.0.as_chunks() {
-        (ids, []) => Ok(ids.to_vec()),
-        _ => Err(de::Error::custom("a list of ids ends in part of one")),
     }
 }
 
@@ -172,6 +161,17 @@ impl Part {
     /// The payload bytes of a batch.
     pub fn payload_bytes(&self) -> usize {
         self.transactions().iter().map(|transaction| transaction.payload().len()).sum()
+    }
+
+    /// How many bodies or ids it holds.
+    pub fn entries(&self) -> usize {
+        self.observations().map_or(self.transactions().len(), Observations::len)
+    }
+
+    /// About how many bytes those take when they are written out.
+    pub fn entry_bytes(&self) -> usize {
+        let bodies = self.transactions().iter().map(Transaction::encoded_len).sum();
+        self.observations().map_or(bodies, |ids| size_of::<TxId>() * ids.len())
     }
 
     /// The latest expiry of anything in it.
