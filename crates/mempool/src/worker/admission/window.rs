@@ -13,10 +13,11 @@ use std::time::Duration;
 
 use flashorder_types::Timestamp;
 
-/// The time that a commit should take under full load, for each replica, if they are close together.
-/// A round's fixed cost grows with the committee, and a target near that cost would leave the window
-/// no room to grow.
-const TARGET_PER_REPLICA: Duration = Duration::from_millis(80);
+/// The time that a commit should take under full load, if the replicas are close together: this much,
+const TARGET: Duration = Duration::from_millis(200);
+/// and this for each pair of them. A round's fixed cost grows with the pairs, and a target near that
+/// cost would leave the window no room to grow.
+const TARGET_PER_PAIR: Duration = Duration::from_millis(8);
 /// Committees outside this range count as its nearer end.
 const REPLICAS: (usize, usize) = (5, 25);
 /// Otherwise it is this many round trips, which is about two unloaded commits.
@@ -75,7 +76,8 @@ impl Window {
         let mut window = Self {
             size: 0,
             largest: largest as u64,
-            shortest_target: TARGET_PER_REPLICA * replicas.clamp(REPLICAS.0, REPLICAS.1) as u32,
+            shortest_target: TARGET
+                + TARGET_PER_PAIR * replicas.clamp(REPLICAS.0, REPLICAS.1).pow(2) as u32,
             round_trip: None,
             executed: 0,
             taken: 0,
@@ -184,7 +186,7 @@ mod tests {
             let (in_flight, peak) = (window.size(), window.size());
             window.update(window.updated + STEP, Use { in_flight, peak, connections: 0 });
         }
-        assert!((21_000..=21_600).contains(&window.size()), "{window:?}");
+        assert!((24_800..=25_440).contains(&window.size()), "{window:?}");
     }
 
     #[test]
