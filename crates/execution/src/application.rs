@@ -45,6 +45,12 @@ pub trait Inspector: Send + Sync {
         true
     }
 
+    /// What [`admit`](Self::admit) says of each of several payloads, which is how the node asks.
+    /// Override it if they can be checked faster together, as signatures can.
+    fn admit_each(&self, payloads: &[&[u8]]) -> Vec<bool> {
+        payloads.iter().map(|payload| self.admit(payload)).collect()
+    }
+
     /// The keys that the payload reads and writes. By default all payloads conflict.
     fn access(&self, _payload: &[u8]) -> Access {
         Access::new(Vec::new(), vec![0])

@@ -10,8 +10,8 @@ use flashorder_execution::Inspector;
 use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
 use tokio::sync::Mutex;
 
-/// How many payloads are checked between looks at the clock.
-const SLICE: usize = 32;
+/// How many payloads are checked together, between looks at the clock.
+const SLICE: usize = 64;
 /// How long a client's checks may take before other tasks run.
 const TURN: Duration = Duration::from_millis(1);
 
@@ -42,8 +42,9 @@ impl Screen {
             }
             let (started, end) = (Instant::now(), total.min(checked + SLICE));
             let slice = checked - refused.len()..end - refused.len();
-            let invalid =
-                items.extract_if(slice, |item| !self.inspector.admit(item.transaction.payload()));
+            let payloads = items[slice.clone()].iter().map(|item| item.transaction.payload());
+            let mut verdicts = self.inspector.admit_each(&Vec::from_iter(payloads)).into_iter();
+            let invalid = items.extract_if(slice, |_| verdicts.next() != Some(true));
             refused.extend(invalid.map(|item| Receipt { ticket: item.ticket, verdict }));
             (checked, *spent) = (end, *spent + started.elapsed());
         }

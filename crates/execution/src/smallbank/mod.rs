@@ -7,6 +7,7 @@ mod owners;
 #[cfg(test)]
 mod tests;
 mod workload;
+mod zip215;
 
 use std::fmt;
 use std::sync::Arc;
@@ -69,7 +70,7 @@ impl From<Failure> for Outcome {
 /// | option | meaning |
 /// |---|---|
 /// | `accounts` | from 2 to [`MAX_ACCOUNTS`] |
-/// | `signed` | `true` to take only what [`Operation::sign`] makes |
+/// | `signed` | `true` or `zip215` to take only what [`Operation::sign`] makes. The second checks signatures in batches, by the rule of that name |
 /// | `owners` | public keys in hex, between commas; account `a` belongs to key `a` modulo their count. The default is test keys that anyone can derive |
 /// | `realm` | text under every signature, so that one bank's are useless at another |
 #[derive(Clone)]
@@ -234,7 +235,14 @@ struct Keys {
 
 impl Inspector for Keys {
     fn admit(&self, payload: &[u8]) -> bool {
-        self.owners.as_ref().is_none_or(|owners| owners.admit(payload, self.accounts))
+        self.admit_each(&[payload])[0]
+    }
+
+    fn admit_each(&self, payloads: &[&[u8]]) -> Vec<bool> {
+        match &self.owners {
+            Some(owners) => owners.admit(payloads, self.accounts),
+            None => vec![true; payloads.len()],
+        }
     }
 
     /// A payload that is no operation of this bank touches nothing. Signatures are not checked

@@ -6,6 +6,7 @@ use ed25519_dalek::{Signature, Signer};
 use flashorder_types::{Component, Digest, Hasher, SigningKey, VerifyingKey};
 
 use super::admitted::Admitted;
+use super::zip215::{self, Equation};
 use super::{Failure, Operation};
 use crate::ApplicationError;
 
@@ -18,7 +19,24 @@ const TEST_OWNERS: u32 = 64;
 pub(super) struct Owners {
     keys: Arc<[VerifyingKey]>,
     realm: String,
+    rule: Rule,
     admitted: Arc<Admitted>,
+}
+
+/// Which signatures are good. The two agree on all that an honest signer makes, but replicas must
+/// agree on every one, so a committee keeps its rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Rule {
+    Strict,
+    Zip215,
+}
+
+/// A payload whose signature is yet to be checked.
+struct Signed<'a> {
+    operation: Operation,
+    body: &'a [u8],
+    key: &'a VerifyingKey,
+    signature: Signature,
 }
 
 /// The owners of a bank without the `owners` option. Anyone can derive them, so they protect
@@ -60,17 +78,18 @@ impl Owners {
         match (option("signed").unwrap_or("false"), option("owners"), option("realm")) {
             ("false", None, None) => Ok(None),
             ("false", ..) => refuse("smallbank's owners and realm need signed = true".into()),
-            ("true", owners, realm) => {
+            (signed @ ("true" | "zip215"), owners, realm) => {
+                let rule = if signed == "true" { Rule::Strict } else { Rule::Zip215 };
                 let keys = match owners {
                     Some(list) => parse_keys(list)?,
                     None => test_keys().iter().map(SigningKey::verifying_key).collect(),
                 };
                 let (realm, admitted) = (realm.unwrap_or_default().into(), Arc::default());
-                Ok(Some(Self { keys, realm, admitted }))
+                Ok(Some(Self { keys, realm, rule, admitted }))
             }
-            (other, ..) => {
-                refuse(format!("smallbank's signed must be true or false, not {other:?}"))
-            }
+            (other, ..) => refuse(format!(
+                "smallbank's signed must be true or false, or zip215, not {other:?}"
+            )),
         }
     }
 
@@ -78,9 +97,23 @@ impl Owners {
         &self.realm
     }
 
-    /// Whether [`verify`](Self::verify) takes `payload`. If so, the next call skips the signature.
-    pub(super) fn admit(&self, payload: &[u8], accounts: u32) -> bool {
-        self.verify(payload, accounts).inspect(|_| self.admitted.insert(payload)).is_ok()
+    /// Whether [`verify`](Self::verify) takes each of `payloads`. For those that it does, its next
+    /// call skips the signature.
+    pub(super) fn admit(&self, payloads: &[&[u8]], accounts: u32) -> Vec<bool> {
+        let signed = payloads.iter().map(|payload| self.parse(payload, accounts).ok());
+        let verdicts: Vec<_> = if self.rule == Rule::Zip215 && payloads.len() > 1 {
+            let equations: Vec<_> = signed.map(|signed| self.equation(&signed?)).collect();
+            let all_hold = zip215::all_hold(equations.iter().flatten());
+            equations
+                .iter()
+                .map(|it| it.as_ref().is_some_and(|it| all_hold || it.holds()))
+                .collect()
+        } else {
+            signed.map(|signed| signed.is_some_and(|signed| self.is_good(&signed))).collect()
+        };
+        let good = payloads.iter().zip(&verdicts).filter(|(_, is_good)| **is_good);
+        good.for_each(|(payload, _)| self.admitted.insert(payload));
+        verdicts
     }
 
     /// The operation in `payload` and its nonce, if the account's owner signed them.
@@ -89,15 +122,33 @@ impl Owners {
         payload: &[u8],
         accounts: u32,
     ) -> Result<(Operation, u64), Failure> {
+        let signed = self.parse(payload, accounts)?;
+        if !self.admitted.remove(payload) && !self.is_good(&signed) {
+            return Err(Failure::BadSignature);
+        }
+        let nonce = signed.body.get(2..).and_then(<[u8]>::first_chunk).ok_or(Failure::Malformed)?;
+        Ok((signed.operation, u64::from_be_bytes(*nonce)))
+    }
+
+    fn parse<'a>(&'a self, payload: &'a [u8], accounts: u32) -> Result<Signed<'a>, Failure> {
         let (body, signature) = payload.split_last_chunk().ok_or(Failure::BadSignature)?;
         let operation = Operation::admit(body, accounts)?;
         let key = &self.keys[operation.actor() as usize % self.keys.len()];
-        if !self.admitted.remove(payload) {
-            key.verify_strict(&message(&self.realm, body).0, &Signature::from_bytes(signature))
-                .map_err(|_| Failure::BadSignature)?;
+        Ok(Signed { operation, body, key, signature: Signature::from_bytes(signature) })
+    }
+
+    fn equation<'a>(&self, signed: &Signed<'a>) -> Option<Equation<'a>> {
+        Equation::new(signed.key, &message(&self.realm, signed.body).0, &signed.signature)
+    }
+
+    fn is_good(&self, signed: &Signed) -> bool {
+        match self.rule {
+            Rule::Zip215 => self.equation(signed).is_some_and(|equation| equation.holds()),
+            Rule::Strict => {
+                let message = message(&self.realm, signed.body);
+                signed.key.verify_strict(&message.0, &signed.signature).is_ok()
+            }
         }
-        let nonce = body.get(2..).and_then(<[u8]>::first_chunk).ok_or(Failure::Malformed)?;
-        Ok((operation, u64::from_be_bytes(*nonce)))
     }
 }
 

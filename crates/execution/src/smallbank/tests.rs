@@ -18,14 +18,22 @@ fn component(options: &[(&str, &str)]) -> Component {
 
 /// Key 0 owns accounts 0 and 2, and key 1 the others.
 fn bank() -> SmallBank {
+    bank_signed("true")
+}
+
+fn bank_signed(rule: &str) -> SmallBank {
     let owners = [0, 1].map(|index| hex::encode(key(index).verifying_key())).join(", ");
-    let options = [("accounts", "4"), ("signed", "true"), ("owners", &owners), ("realm", "here")];
+    let options = [("accounts", "4"), ("signed", rule), ("owners", &owners), ("realm", "here")];
     SmallBank::from_component(&component(&options)).unwrap()
 }
 
 #[test]
 fn only_the_owners_signature_on_these_bytes_in_this_realm_counts() {
-    let (mut bank, good) = (bank(), PAY.sign(1, "here", &key(0)));
+    ["true", "zip215"].map(bank_signed).into_iter().for_each(takes_only_the_owners_signature);
+}
+
+fn takes_only_the_owners_signature(mut bank: SmallBank) {
+    let good = PAY.sign(1, "here", &key(0));
     let mut bad = vec![PAY.encode(1), PAY.sign(1, "here", &key(1)), PAY.sign(1, "there", &key(0))];
     for index in 0..good.len() {
         let mut altered = good.clone();
@@ -36,6 +44,7 @@ fn only_the_owners_signature_on_these_bytes_in_this_realm_counts() {
     assert!(bank.inspector().admit(&good));
     for payload in bad {
         assert!(!bank.inspector().admit(&payload));
+        assert_eq!(bank.inspector().admit_each(&[&good, &payload, &good]), [true, false, true]);
         assert!(matches!(bank.apply(&payload), Outcome::Failed(_)));
     }
     assert_eq!(bank.digest(), before);
