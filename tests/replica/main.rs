@@ -5,6 +5,7 @@ mod ambushes;
 mod five;
 mod formats;
 mod headers;
+mod inbox;
 mod laggards;
 mod liars;
 mod memory;

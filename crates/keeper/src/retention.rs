@@ -1,10 +1,11 @@
 //! Deleting old history, one snapshot's worth at a time.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::Duration;
 
 use flashorder_types::machine::Effects;
-use flashorder_types::messages::{CertifiedBlock, Part, PartKind, Run, Stored};
+use flashorder_types::messages::{CertifiedBlock, Message, Part, PartKind, Run, Stored};
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
 use flashorder_types::{GRACE, Height, ReplicaId, Signer, Timestamp, Tuning};
@@ -54,11 +55,6 @@ impl Mark {
         }
     }
 
-    fn store(&self, effects: &mut Effects<Output>) {
-        effects.put(Table::Marks.at(self.height.0), self);
-        effects.put(Table::InboxMarks.at(self.height.0), &self.inbox);
-    }
-
     /// The keys of `author`'s next batch and segment.
     fn parts_of(&self, author: ReplicaId) -> [Key; 2] {
         let [_, batch, segment] = self.next[author.index()];
@@ -79,6 +75,19 @@ fn first_remembered(disk: &dyn Disk, end: Key, now: Timestamp) -> Result<Key, Di
         }
     }
     Ok(end)
+}
+
+/// The first chunk of the inbox to which any of these parts refers.
+fn first_chunk(disk: &dyn Disk, parts: Range<Key>) -> Result<u64, DiskError> {
+    let mut first = u64::MAX;
+    for record in disk.load_from(parts.start) {
+        match record? {
+            (key, _) if key >= parts.end => break,
+            (_, Message::PackedPart(packed)) => first = first.min(packed.first_chunk()),
+            _ => {}
+        }
+    }
+    Ok(first)
 }
 
 /// The heights of the certified snapshots in `disk`, oldest first.
@@ -132,8 +141,14 @@ impl Retention {
             Ok(Mark { inbox, certified_at: now, ..mark })
         });
         let marks: VecDeque<Mark> = marks.collect::<Result<_, _>>()?;
-        for end in marks.front().iter().flat_map(|floor| floor.parts_of(signer.id())) {
-            delete_below(first_remembered(disk, end, now)?, effects);
+        if let Some(floor) = marks.front() {
+            let mut inbox = floor.inbox;
+            for end in floor.parts_of(signer.id()) {
+                let first = first_remembered(disk, end, now)?;
+                delete_below(first, effects);
+                inbox = inbox.min(first_chunk(disk, first..end)?);
+            }
+            delete_below(Table::Inbox.at(inbox), effects);
         }
         Ok(Self {
             min_age: tuning.fetch_delay * (signer.committee().faults() as u32 + 2),
@@ -147,9 +162,9 @@ impl Retention {
 
     /// Records our own snapshot, now certified, and deletes what is no longer worth keeping.
     pub(crate) fn add(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
-        mark.store(effects);
+        let mark = self.store(mark, now, effects);
         let cutoff = mark.time.before(self.max_age);
-        self.marks.push_back(Mark { certified_at: now, ..mark });
+        self.marks.push_back(mark);
         let mut bytes: u64 = self.marks.iter().skip(1).map(|mark| mark.bytes).sum();
         let before = self.marks.len();
         while self.marks.len() > MIN_MARKS
@@ -170,9 +185,16 @@ impl Retention {
 
     /// Records a downloaded snapshot. Nothing that we held before it connects to it.
     pub(crate) fn replace(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
-        mark.store(effects);
-        self.marks = VecDeque::from([mark]);
+        self.marks = VecDeque::from([self.store(mark, now, effects)]);
         self.prune(now, effects);
+    }
+
+    fn store(&self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) -> Mark {
+        // A snapshot that was downloaded or replayed knows nothing of the inbox.
+        let inbox = self.marks.back().map_or(0, |last| last.inbox).max(mark.inbox);
+        effects.put(Table::Marks.at(mark.height.0), &mark);
+        effects.put(Table::InboxMarks.at(mark.height.0), &inbox);
+        Mark { inbox, certified_at: now, ..mark }
     }
 
     fn prune(&mut self, now: Timestamp, effects: &mut Effects<Output>) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 
 use flashorder_types::messages::{PackedPart, Part, Reference, Remainder, Stretch, reference};
-use flashorder_types::{Transaction, Tuning};
+use flashorder_types::{ReplicaId, Transaction, Tuning};
 use foldhash::HashMap;
 
 use crate::InboxChunk;
@@ -57,7 +57,6 @@ struct Generation {
 
 #[derive(Debug)]
 pub(super) struct Inbox {
-    replicas: usize,
     /// The bodies, or their bytes, that fill a generation: as many as clients may have in flight.
     limits: (usize, usize),
     /// The number of the first of `chunks`.
@@ -65,6 +64,9 @@ pub(super) struct Inbox {
     chunks: VecDeque<Chunk>,
     newer: Generation,
     older: Generation,
+    /// The bytes of all the bodies so far, and how far into those each author's batches have drawn.
+    received: usize,
+    drawn: Vec<usize>,
 }
 
 fn number(reference: Reference) -> u64 {
@@ -76,7 +78,7 @@ impl Inbox {
     pub(super) fn new(tuning: &Tuning, replicas: usize) -> Self {
         let limits = (tuning.max_in_flight / 2, tuning.max_in_flight_bytes / 2);
         let (chunks, newer, older) = Default::default();
-        Self { replicas, limits, first: 0, chunks, newer, older }
+        Self { limits, first: 0, chunks, newer, older, received: 0, drawn: vec![0; replicas] }
     }
 
     /// The first chunk that a part packed now may refer to.
@@ -98,7 +100,25 @@ impl Inbox {
         self.newer.index.extend(references.iter().copied().zip(locations));
         let bytes = bodies.iter().map(Transaction::encoded_len).sum();
         (self.newer.chunks, self.newer.bytes) = (self.newer.chunks + 1, self.newer.bytes + bytes);
+        self.received += bytes;
         self.chunks.push_back(Chunk { bodies, references, bytes });
+    }
+
+    /// Charges `author` for a batch that has the bodies at `found` filled in, unless its batches would
+    /// then have drawn more than clients have sent. An honest author batches each body once, whereas
+    /// a liar could turn a few references to a large one into megabytes to store.
+    pub(super) fn draw(&mut self, author: ReplicaId, found: &[Location]) -> bool {
+        let forgotten = self.received - self.newer.bytes - self.older.bytes;
+        let drawn = self.drawn[author.index()].max(forgotten) + self.bytes_at(found);
+        let fits = drawn <= self.received;
+        if fits {
+            self.drawn[author.index()] = drawn;
+        }
+        fits
+    }
+
+    fn bytes_at(&self, found: &[Location]) -> usize {
+        found.iter().filter_map(|it| self.get(*it)).map(Transaction::encoded_len).sum()
     }
 
     fn chunk(&self, number: u64) -> Option<&Chunk> {
@@ -148,10 +168,8 @@ impl Inbox {
         chunks.sort_unstable();
         chunks.dedup();
         let read: usize = chunks.iter().filter_map(|it| self.chunk(*it)).map(|it| it.bytes).sum();
-        let hashed: usize =
-            found.iter().filter_map(|it| self.get(*it)).map(Transaction::encoded_len).sum();
-        let is_worth =
-            (1..=READ_COST * self.replicas * part.entry_bytes()).contains(&(read + hashed));
+        let most = READ_COST * self.drawn.len() * part.entry_bytes();
+        let is_worth = (1..=most).contains(&(read + self.bytes_at(found)));
         is_worth.then(|| PackedPart { rest: rest.clone(), stretches })
     }
 }

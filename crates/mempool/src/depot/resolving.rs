@@ -6,7 +6,7 @@
 
 use flashorder_types::Timestamp;
 use flashorder_types::machine::{Effects, Recipient};
-use flashorder_types::messages::{Fetch, Message, Part, Run, ShortPart, Verified};
+use flashorder_types::messages::{Fetch, Message, Part, PartKind, Run, ShortPart, Verified};
 
 use super::inbox::{Inbox, Location};
 use super::storing::whole;
@@ -70,10 +70,14 @@ impl Depot {
         }
     }
 
-    fn fill(&self, short: &ShortPart, found: &[Location]) -> Option<Verified<Part>> {
+    fn fill(&mut self, short: &ShortPart, found: &[Location]) -> Option<Verified<Part>> {
+        let rest = &short.rest.part;
+        if rest.kind() == PartKind::Batch && !self.inbox.draw(rest.author, found) {
+            return None;
+        }
         let part = short.rest.fill(found.iter().filter_map(|it| self.inbox.get(*it)));
         let is_meant = |it: &Verified<Part>| {
-            it.digest() == short.digest && it.entries() == short.rest.part.entries() + found.len()
+            it.digest() == short.digest && it.entries() == rest.entries() + found.len()
         };
         Verified::new(part, self.signer.committee()).ok().filter(is_meant)
     }

@@ -43,7 +43,7 @@ impl Depot {
             self.packed.remove(&key);
             return effects.writes.push(Write::Put(key, whole()));
         };
-        let chunk = packed.stretches.iter().map(|it| it.chunk).min().unwrap_or(0);
+        let chunk = packed.first_chunk();
         self.packed.insert(key, Packed { author, kind: part.kind(), index, chunk });
         effects.put(key, &Message::PackedPart(packed.into()));
     }

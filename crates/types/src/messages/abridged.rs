@@ -134,6 +134,11 @@ pub struct PackedPart {
 }
 
 impl PackedPart {
+    /// The first chunk of the inbox that it needs.
+    pub fn first_chunk(&self) -> u64 {
+        self.stretches.iter().map(|stretch| stretch.chunk).min().unwrap_or(u64::MAX)
+    }
+
     /// The whole part, unless the inbox in `disk` lacks some of it.
     pub fn unpack(&self, disk: &dyn Disk) -> Result<Option<Part>, DiskError> {
         let mut records = BTreeMap::new();
