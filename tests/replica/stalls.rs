@@ -9,7 +9,7 @@ use flashorder_types::messages::*;
 use flashorder_types::*;
 
 use crate::five::{millis, rules};
-use crate::net::{ALL, HONEST, Net, message};
+use crate::net::{ALL, HONEST, Net, message, offered};
 
 const LIGHT: ClientId = ClientId(7);
 const HOSTILE: ClientId = ClientId(2);
@@ -191,4 +191,15 @@ fn a_replica_that_begins_rounds_early_does_not_set_the_pace() {
     };
     let (hurried, usual) = (rounds(1), rounds(20));
     assert!(hurried <= usual + 1, "{hurried} rounds against {usual}");
+}
+
+#[test]
+fn a_replica_whose_header_is_held_up_still_gives_its_receipts_at_once() {
+    let mut net = Net::idle();
+    net.link = Box::new(|from, _, packet| from != 4 || offered(message(packet)).is_none());
+    net.traffic(30, 30);
+    net.run(millis(1_000));
+    net.nodes[4].receipts.clear();
+    net.traffic(1, 100);
+    assert_eq!(net.nodes[4].receipts.len(), 1);
 }
