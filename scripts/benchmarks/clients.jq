@@ -1,10 +1,7 @@
-# The tables of `scripts/benchmark clients`, from reports in files named RUN-ROUND.json.
-def median: sort | .[length / 2 | floor];
-def places(n): . * pow(10; n) | round / pow(10; n);
-def row: "| \(map(tostring) | join(" | ")) |";
+# The tables of `scripts/benchmark clients`.
+include "rounds";
 
-[inputs | . + (input_filename | capture("(?<run>[a-z0-9]+)-(?<round>[0-9]+)[.]json$"))]
-| (group_by(.round) | map(INDEX(.run))) as $rounds
+rounds as $rounds
 | def target(name; figure; summary; sign; bound):
     ($rounds | map(figure)) as $all | ($all | summary) as $it
     | [name, "\(sign) \(bound)", ($it | places(2)), "\($all | min | places(2)) to \($all | max | places(2))",
