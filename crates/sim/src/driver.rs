@@ -7,12 +7,12 @@ use flashorder_mempool::{depot, observer};
 use flashorder_replica::wiring::{self, Event, Input, Route};
 use flashorder_replica::{Replica, StageId, link_changed, serve};
 use flashorder_types::machine::{Action, Effects, KEY_IN_USE, Packet, Recipient};
-use flashorder_types::messages::{Lane, Message, Observations};
+use flashorder_types::messages::{Lane, Message, Observations, PartKind};
 use flashorder_types::{ReplicaId, TxId, Version, codec};
 use rand::Rng;
 
 use crate::Micros;
-use crate::host::Actor;
+use crate::host::{Actor, Host};
 use crate::network::Frame;
 use crate::plan::Fault;
 use crate::report::{Checked, ensure};
@@ -166,15 +166,25 @@ impl World {
     fn step(&mut self, host: usize, stage: StageId) -> Checked {
         let now = self.clock(host);
         let honest = self.hosts[host].is_honest();
-        let actor = &mut self.hosts[host].actors[stage as usize];
+        let Host { actors, unwritten, .. } = &mut self.hosts[host];
+        let actor = &mut actors[stage as usize];
         // A timer that is due races with the mailbox.
         let wakes = actor.mailbox.is_empty()
             || actor.stage.deadline().is_some_and(|due| due <= now) && self.random.random();
         let mut sightings = Vec::new();
         let effects = match actor.mailbox.pop_front_if(|_| !wakes) {
             Some(input) => {
-                if let Input::Depot(depot::Input::Sealed(part)) = &input {
-                    sightings.extend(part.observations().into_iter().flat_map(Observations::ids));
+                // What the observer is told is the truth, from when the depot writes its segment.
+                match &input {
+                    Input::Observer(observer::Input::Observed(seen)) => {
+                        unwritten.push_back(seen.ids().collect())
+                    }
+                    Input::Depot(depot::Input::Sealed(part))
+                        if part.kind() == PartKind::Segment =>
+                    {
+                        sightings = unwritten.pop_front().unwrap_or_default()
+                    }
+                    _ => {}
                 }
                 if honest {
                     self.checks.on_input(host, &input, self.now)?;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use flashorder_replica::wiring::Input;
 use flashorder_replica::{Plugins, Stage, StageId};
-use flashorder_types::{Signer, Tuning};
+use flashorder_types::{Signer, Tuning, TxId};
 
 use crate::Micros;
 use crate::erratic::Erratic;
@@ -31,6 +31,8 @@ pub(crate) struct Host {
     pub(crate) life: u32,
     /// Empty while the process is down.
     pub(crate) actors: Vec<Actor>,
+    /// The first sightings of each segment that is on its way from the observer to the depot.
+    pub(crate) unwritten: VecDeque<Vec<TxId>>,
     /// The replicas that the process believes it is connected to.
     pub(crate) links: Vec<bool>,
     /// What tampers with its messages, if it is an erratic liar.
@@ -49,6 +51,7 @@ impl Host {
             storage: Storage::default(),
             life: 0,
             actors: Vec::new(),
+            unwritten: VecDeque::new(),
             erratic: None,
             ambush: None,
         }

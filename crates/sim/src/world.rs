@@ -229,6 +229,7 @@ impl World {
         self.counts.lost_writes += lost as u64;
         it.storage.crash(lost);
         it.actors.clear();
+        it.unwritten.clear();
         it.life += 1;
         self.checks.forget_process(host);
         self.report_links();

@@ -11,9 +11,8 @@ use bytes::Bytes;
 use flashorder_replica::wiring::Input;
 use flashorder_sequencing as sequencer;
 use flashorder_types::client::Executed;
+use flashorder_types::messages::{Message, Verified};
 use flashorder_types::storage::{MemoryDisk, Table, Write};
-
-use flashorder_types::messages::Message;
 use flashorder_types::{Height, codec};
 
 use crate::report::{Checked, ensure};
@@ -90,6 +89,6 @@ impl Checks {
         };
         let part = packed.unpack(&self.inboxes[host]).ok().flatten();
         let lost = || Check::Health.failed(format!("replica {host} packed what its inbox lacks"));
-        Ok(codec::encode(&Message::Part(part.ok_or_else(lost)?.into())))
+        Ok(Verified::trusted(part.ok_or_else(lost)?).whole())
     }
 }
