@@ -147,6 +147,7 @@ impl Worker {
         if !record(&mut self.ledger, body.id(), state, Body::Unbatched) {
             return;
         }
+        self.homes.received(body.id(), now);
         if ours {
             self.batch(body.clone(), now, effects);
         }
@@ -157,7 +158,7 @@ impl Worker {
 
     fn on_batch(&mut self, batch: &Part, now: Timestamp) {
         self.batcher.certified(batch);
-        self.homes.batched(batch.author, self.ticks);
+        self.homes.batched(batch, self.ticks, now);
         let ids = batch.transactions().iter().map(Transaction::id);
         self.ledger.prefetch(ids.clone());
         let mut unseen = Vec::new();
