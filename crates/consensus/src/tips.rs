@@ -13,13 +13,13 @@
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{Block, MAX_TIPS, Message, TipId};
 use flashorder_types::planted::Defect;
+use flashorder_types::probation::{Probation, Terms};
 use flashorder_types::{Cut, ReplicaId, Version, View};
 
 use crate::{Consensus, Output};
 
-/// The views that a first probation lasts. It doubles with each strike.
-const PROBATION: u64 = 128;
-const MAX_STRIKES: u32 = 10;
+/// In views. Strikes fade slowly, so that withholding now and then is not free.
+const TERMS: Terms = Terms { first: 128, doublings: 10, forgiveness: 128 << 10 };
 
 /// One author, as consensus sees it.
 #[derive(Clone, Debug, Default)]
@@ -28,20 +28,7 @@ pub(crate) struct Author {
     pub(crate) tips: Vec<TipId>,
     /// The last view in which a voter lacked one of them.
     lacked: View,
-    /// The view in which its probation ends.
-    until: View,
-    strikes: u32,
-}
-
-impl Author {
-    fn put_on_probation(&mut self, view: View) {
-        let Some(clean) = view.0.checked_sub(self.until.0) else { return };
-        // Strikes fade slowly, so that withholding now and then is not free.
-        let forgiven = u32::try_from(clean / (PROBATION << MAX_STRIKES)).unwrap_or(u32::MAX);
-        let strikes = self.strikes.saturating_sub(forgiven);
-        self.until = View(view.0.saturating_add(PROBATION << strikes));
-        self.strikes = MAX_STRIKES.min(strikes + 1);
-    }
+    probation: Probation,
 }
 
 /// Whether neither `view` nor that of `head` follows a failed one.
@@ -52,14 +39,15 @@ pub(crate) fn may_name_tips(head: &Block, view: View) -> bool {
 impl Consensus {
     /// The tips of `author` that a child of `head` could name now.
     pub(crate) fn new_tips(&self, head: &Block, author: ReplicaId) -> &[TipId] {
-        let Author { tips, until, .. } = &self.authors[author.index()];
+        let Author { tips, probation, .. } = &self.authors[author.index()];
         let new = tips.partition_point(|tip| tip.index < head.cut[author]);
         let new = &tips[new.max(tips.len().saturating_sub(MAX_TIPS))..];
         let known = head.cut[author].max(self.certified[author]);
         let continues = new
             .first()
             .is_some_and(|first| (first.index..=first.index + new.len() as u64).contains(&known));
-        let is_allowed = *until <= self.view() && self.next_version(head) >= Version::THIRD;
+        let is_allowed =
+            probation.is_over(self.view().0) && self.next_version(head) >= Version::THIRD;
         if continues && is_allowed { new } else { &[] }
     }
 
@@ -122,7 +110,9 @@ impl Consensus {
         let view = self.view();
         let blamed: Vec<_> =
             self.named().filter(|it| self.authors[it.index()].lacked == view).collect();
-        blamed.iter().for_each(|author| self.authors[author.index()].put_on_probation(view));
+        blamed
+            .iter()
+            .for_each(|author| self.authors[author.index()].probation.begin(view.0, TERMS));
         !blamed.is_empty()
     }
 }

@@ -29,9 +29,11 @@ pub fn serve(disk: &dyn Disk, peer: ReplicaId, fetch: Fetch) -> Result<Vec<Packe
     let (mut packets, mut bytes) = (Vec::new(), 0);
     for record in records.take(count as usize) {
         let (key, mut frame) = record?;
-        if let Run::Parts(..) = fetch.run {
-            let Some(part) = Part::load(disk, key)? else { continue };
-            frame = codec::encode(&Message::Part(part.share()));
+        if let Run::Parts(..) = fetch.run
+            && let Ok(packed @ Message::PackedPart(_)) = codec::decode(&frame)
+        {
+            let Some(part) = Part::open(disk, key, packed)? else { continue };
+            frame = part.whole();
         }
         bytes += frame.len();
         packets.push(Packet { to, lane: Lane::Sync, frame });

@@ -9,6 +9,7 @@ pub mod machine;
 pub mod messages;
 pub mod pipeline;
 pub mod planted;
+pub mod probation;
 pub mod storage;
 pub mod supported;
 

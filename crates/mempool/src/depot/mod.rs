@@ -36,7 +36,7 @@ use inbox::Inbox;
 use resolving::Unresolved;
 use sending::Reader;
 use shelf::{Place, Shelf};
-use storing::{Packed, whole};
+use storing::Packed;
 
 /// The most blocks between delivery and the end of execution. Beyond it the windows stop moving,
 /// so a slow executor slows its replica's votes and never grows a queue.
@@ -136,7 +136,7 @@ impl Depot {
                     let is_packed = matches!(message, Message::PackedPart(_));
                     let Some(part) = Part::open(disk, key, message)? else { continue };
                     // The chunks that it refers to are not in memory, and so may be pruned.
-                    effects.writes.extend(is_packed.then(|| Write::Put(key, whole(&part))));
+                    effects.writes.extend(is_packed.then(|| Write::Put(key, part.whole())));
                     shelf.put(part);
                 }
             }

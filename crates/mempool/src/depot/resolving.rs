@@ -9,7 +9,6 @@ use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{Fetch, Message, Part, PartKind, Run, ShortPart, Verified};
 
 use super::inbox::{Inbox, Location};
-use super::storing::whole;
 use super::{Depot, Output};
 
 /// A short part that is not yet filled in.
@@ -58,7 +57,7 @@ impl Depot {
             let Unresolved { short, found, .. } = waiting;
             match is_resolved.then(|| self.fill(&short, &found)).flatten() {
                 Some(part) if self.accepts(part.author, &part, now, effects) => {
-                    self.store(&part, (&short.rest, &found), || whole(&part), effects);
+                    self.store(&part, (&short.rest, &found), || part.whole(), effects);
                     self.shelve(part, now, effects);
                 }
                 Some(_) => {}

@@ -4,30 +4,23 @@
 //! A client that leaves a replica out makes it fetch each part that refers to that transaction. So a
 //! peer that has had to is sent whole parts for a time, which doubles while that keeps happening.
 
-use std::time::Duration;
-
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::messages::{Message, Part, Reference, ShortPart, Verified, reference};
+use flashorder_types::probation::{Probation, Terms};
 use flashorder_types::{Timestamp, Version};
 
-use super::storing::whole;
 use super::{Depot, Output};
 
 /// A part that would shrink by fewer bytes than this is sent whole, and so can never have to wait.
 const LEAST_SAVING: usize = 512;
-/// How long a peer is sent whole parts after a first failure,
-const FIRST_PERIOD: Duration = Duration::from_millis(500);
-/// how often that doubles,
-const MAX_STRIKES: u32 = 9;
-/// and how long it must then do without a failure for each doubling to be undone.
-const FORGIVENESS: Duration = Duration::from_secs(30);
+/// In microseconds, for how long a peer is sent whole parts.
+const TERMS: Terms = Terms { first: 500_000, doublings: 9, forgiveness: 30_000_000 };
 
 /// How one peer is to be sent our parts.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Reader {
     knows_short_parts: bool,
-    whole_until: Timestamp,
-    strikes: u32,
+    whole_parts: Probation,
 }
 
 impl Reader {
@@ -36,16 +29,11 @@ impl Reader {
     }
 
     pub(super) fn could_not_resolve(&mut self, now: Timestamp) {
-        if now >= self.whole_until {
-            let clean = now.since(self.whole_until).as_secs() / FORGIVENESS.as_secs();
-            let strikes = self.strikes.saturating_sub(u32::try_from(clean).unwrap_or(u32::MAX));
-            self.whole_until = now + FIRST_PERIOD * (1 << strikes);
-            self.strikes = MAX_STRIKES.min(strikes + 1);
-        }
+        self.whole_parts.begin(now.0, TERMS);
     }
 
     fn takes_short(&self, now: Timestamp) -> bool {
-        self.knows_short_parts && now >= self.whole_until
+        self.knows_short_parts && self.whole_parts.is_over(now.0)
     }
 }
 
@@ -59,7 +47,7 @@ impl Depot {
         effects: &mut Effects<Output>,
     ) {
         let (rest, found) = self.inbox.abridge(part);
-        self.store(part, (&rest, &found), || whole(part), effects);
+        self.store(part, (&rest, &found), || part.whole(), effects);
 
         let size = rest.part.entry_bytes() + size_of::<Reference>() * found.len();
         let is_worth = size + LEAST_SAVING <= part.entry_bytes();

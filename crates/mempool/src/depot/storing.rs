@@ -5,11 +5,11 @@
 //! whole before it would hold that back.
 
 use bytes::Bytes;
+use flashorder_types::ReplicaId;
 use flashorder_types::machine::Effects;
-use flashorder_types::messages::{Message, Part, PartKind, Remainder, Verified};
+use flashorder_types::messages::{Message, Part, PartKind, Remainder};
 use flashorder_types::planted::Defect;
 use flashorder_types::storage::Write;
-use flashorder_types::{ReplicaId, codec};
 
 use super::inbox::Location;
 use super::{Depot, Output};
@@ -23,10 +23,6 @@ pub(super) struct Packed {
     index: u64,
     /// The first chunk that it refers to.
     chunk: u64,
-}
-
-pub(super) fn whole(part: &Verified<Part>) -> Bytes {
-    codec::encode(&Message::Part(part.share()))
 }
 
 impl Depot {
@@ -55,7 +51,7 @@ impl Depot {
         for (key, packed) in self.packed.extract_if(.., |_, packed| packed.chunk < first) {
             // It is not held if a certified rival has displaced it.
             let held = self.shelves[packed.author.index()].part(packed.kind, packed.index);
-            effects.writes.push(held.map_or(Write::Delete(key), |it| Write::Put(key, whole(it))));
+            effects.writes.push(held.map_or(Write::Delete(key), |it| Write::Put(key, it.whole())));
         }
     }
 

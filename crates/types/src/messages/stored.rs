@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::{
     CertifiedBlock, CertifiedCheckpoint, Chunk, Message, Part, SignedHeader, Verified, Verify,
 };
-use crate::Page;
 use crate::storage::{Disk, DiskError, Key};
+use crate::{Page, codec};
 
 type Opened<T> = Result<Option<Verified<T>>, DiskError>;
 
@@ -41,6 +43,13 @@ pub trait Stored: Verify + Sized {
 fn open<T: Stored>(key: Key, message: Message) -> Opened<T> {
     let message = T::unwrap(message).ok_or_else(|| DiskError::damaged(key, "wrong kind"))?;
     Ok(Some(Verified::trusted(message)))
+}
+
+impl Verified<Part> {
+    /// The part as a frame or record that leaves nothing out.
+    pub fn whole(&self) -> Bytes {
+        codec::encode(&Message::Part(self.share()))
+    }
 }
 
 impl Stored for Part {
