@@ -281,28 +281,3 @@ fn a_replica_whose_headers_are_not_certified_stops_lengthening_its_log_until_the
     assert_eq!(logged(&net), 65);
     net.expect_all_committed(&ALL, millis(1_000));
 }
-
-#[test]
-fn a_home_whose_bodies_are_certified_late_is_passed_over_until_it_recovers() {
-    let mut desk = Desk::new();
-    let mut homes = [0, 1, 2, 3, 4].map(|home| bodies(8, home));
-    // Gives whether replica 0, which follows replica 4 round the ring, batched that one's body at once.
-    let mut round = |late_by: u64| {
-        let sent = homes.each_mut().map(|it| it.next().unwrap());
-        let submit = |it: &Transaction| Submission { ticket: 0, transaction: it.clone() };
-        desk.tell(Input::Submit(ClientId(1).into(), sent.iter().map(submit).collect()));
-        let sealed = desk.tell(Input::Flush(0));
-        desk.now = desk.now + millis(100);
-        for (author, body) in (0..).map(ReplicaId).zip(&sent) {
-            desk.now = desk.now + millis(if author == LIAR { late_by } else { 0 });
-            let part = Part { author, ..Part::clone(&batch(0, vec![body.clone()])) };
-            desk.tell(Input::Certified(Verified::trusted(part)));
-        }
-        let holds =
-            |it: &Output| matches!(it, Output::Sealed(it) if it.transactions().contains(&sent[4]));
-        sealed.iter().any(holds)
-    };
-    assert_eq!([15, 15, 15].map(&mut round), [false; 3], "within the margin");
-    assert_eq!([100, 100, 100].map(&mut round), [false, true, true]);
-    assert_eq!([0; 6].map(&mut round), [true, true, true, true, true, false]);
-}

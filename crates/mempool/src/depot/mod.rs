@@ -67,6 +67,8 @@ pub enum Input {
     Commit(Verified<CertifiedBlock>),
     /// The block at this height has been executed.
     Executed(Height),
+    /// Whether to deliver no more blocks for now.
+    Pause(bool),
     /// How long our headers have lately taken to be stored by n − f replicas.
     RoundTrip(Duration),
 }
@@ -106,6 +108,7 @@ pub struct Depot {
     /// Consensus bounds this: it stops committing when delivery falls behind.
     blocks: VecDeque<Verified<CertifiedBlock>>,
     executed: Height,
+    is_paused: bool,
     inbox: Inbox,
     /// The first chunk of it that the worker needs.
     first_in_custody: u64,
@@ -154,6 +157,7 @@ impl Depot {
             patience: tuning.fetch_delay,
             lateness: tuning.relay_delay,
             executed: frontier.height(),
+            is_paused: false,
             frontier,
             shelves,
             blocks: VecDeque::new(),
@@ -198,7 +202,8 @@ impl Depot {
     }
 
     fn deliver(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        while self.frontier.height().0 < self.executed.0 + MAX_UNEXECUTED
+        while !self.is_paused
+            && self.frontier.height().0 < self.executed.0 + MAX_UNEXECUTED
             && let Some(next) = self.blocks.front()
             && let Ok(Some(sub_dag)) =
                 self.frontier.advance(&next.block, self.signer.committee(), self.shelves.as_slice())
@@ -274,6 +279,7 @@ impl Machine for Depot {
             }
             Input::Commit(block) => self.blocks.push_back(block),
             Input::Executed(height) => self.executed = height,
+            Input::Pause(is_paused) => self.is_paused = is_paused,
             Input::RoundTrip(_) if Defect::ResettableFetch.is_planted() => {}
             Input::RoundTrip(round_trip) => {
                 self.patience = (round_trip + self.tuning.grace()).min(self.tuning.fetch_delay);

@@ -147,7 +147,6 @@ impl Worker {
         if !record(&mut self.ledger, body.id(), state, Body::Unbatched) {
             return;
         }
-        self.homes.received(body.id(), now);
         if ours {
             self.batch(body.clone(), now, effects);
         }
@@ -158,7 +157,7 @@ impl Worker {
 
     fn on_batch(&mut self, batch: &Part, now: Timestamp) {
         self.batcher.certified(batch);
-        self.homes.batched(batch, self.ticks, now);
+        self.homes.batched(batch.author, self.ticks);
         let ids = batch.transactions().iter().map(Transaction::id);
         self.ledger.prefetch(ids.clone());
         let mut unseen = Vec::new();

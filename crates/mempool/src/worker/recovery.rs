@@ -34,7 +34,7 @@ impl Worker {
         }
         Ok(Self {
             batcher: Batcher::new(me, &next, used_quota(&signer, &tuning, disk, now)?),
-            homes: Homes::new(&signer, &tuning),
+            homes: Homes::new(me, replicas),
             idle_tick: tuning.step_in_delay,
             admission: Admission::new(&tuning, signer.committee()),
             lines: Lines::default(),
