@@ -34,7 +34,7 @@ impl Home {
     }
 }
 
-/// A directory that this process made, so that everything in it is its own to remove.
+/// A cluster's directory. Only one that this process made may be discarded.
 #[derive(Debug)]
 pub(crate) enum Directory {
     Temporary(TempDir),
@@ -44,24 +44,10 @@ pub(crate) enum Directory {
 impl Directory {
     pub(crate) fn new(home: &Home) -> Result<Self, Error> {
         match home {
-            Home::Temporary => Self::temporary(),
+            Home::Temporary => temporary_directory().map(Self::Temporary),
             Home::Kept(out) => Self::under(out),
-            Home::Within(parent) => Self::within(parent),
+            Home::Within(parent) => within(parent).map(Self::Temporary),
         }
-    }
-
-    fn within(parent: &Path) -> Result<Self, Error> {
-        let made = tempfile::Builder::new().prefix("flashorder-").tempdir_in(parent);
-        made.map(Self::Temporary).map_err(Error::io("create a directory in", parent))
-    }
-
-    /// On a real disk if there is one, since fsync costs nothing in memory.
-    fn temporary() -> Result<Self, Error> {
-        let (usual, on_disk) = (std::env::temp_dir(), Path::new("/var/tmp"));
-        if is_in_memory(&usual) && !is_in_memory(on_disk) {
-            return Self::within(on_disk).or_else(|_| Self::within(&usual));
-        }
-        Self::within(&usual)
     }
 
     /// Making `cluster` is the claim on `out`, so of two runs that start at once only one gets it.
@@ -91,6 +77,20 @@ impl Directory {
         // What cannot be removed is named by the next attempt to use the place.
         let _ = fs::remove_dir_all(self.path());
     }
+}
+
+fn within(parent: &Path) -> Result<TempDir, Error> {
+    let made = tempfile::Builder::new().prefix("flashorder-").tempdir_in(parent);
+    made.map_err(Error::io("create a directory in", parent))
+}
+
+/// A new directory, on a real disk if there is one, since fsync costs nothing in memory.
+pub fn temporary_directory() -> Result<TempDir, Error> {
+    let (usual, on_disk) = (std::env::temp_dir(), Path::new("/var/tmp"));
+    if is_in_memory(&usual) && !is_in_memory(on_disk) {
+        return within(on_disk).or_else(|_| within(&usual));
+    }
+    within(&usual)
 }
 
 /// Whether `path` is on tmpfs or ramfs. Only Linux says.

@@ -35,12 +35,14 @@ mod sweep;
 mod warnings;
 
 pub use cluster::Cluster;
+pub use directory::temporary_directory;
 pub use error::Error;
 pub use figures::{Attacks, Costs, Fairness, HostLoad, Injected, StageTime};
 pub use flashorder_client::Rate;
 pub use flashorder_faults::Behaviour;
 pub use hardware::Hardware;
 pub use options::{Liar, Options};
+pub use ports::free as free_ports;
 pub use process::{Death, Signal};
 pub use report::{Crash, Phase, Progress, Report};
 pub use results::{Finished, Manifest, Planned, Results};

@@ -119,7 +119,7 @@ impl Options {
             )));
         }
         self.check_liars()?;
-        drop(self.script.workload.payloads(&self.rules, 0)?);
+        drop(self.script.workload.payloads(&self.rules, &Plugins::builtin().applications, 0)?);
         Ok(self.load().check(&self.rules.limits)?)
     }
 

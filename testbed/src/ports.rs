@@ -21,7 +21,7 @@ pub(crate) fn may_retry(error: &Error, attempt: usize) -> bool {
 }
 
 /// Ports for `nodes` replicas, which were free a moment ago.
-pub(crate) fn free(nodes: usize) -> Result<Vec<Ports>, Error> {
+pub fn free(nodes: usize) -> Result<Vec<Ports>, Error> {
     let mut chosen = Vec::new();
     let mut pick = |probe: fn(u16) -> io::Result<()>| {
         let mut last = io::ErrorKind::AddrInUse.into();

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use flashorder_client::load::Payloads;
 use flashorder_client::{Link, Rate};
+use flashorder_execution::Applications;
 use flashorder_execution::smallbank::{Mix, Workload};
 use flashorder_faults::Behaviour;
 use flashorder_types::{ReplicaId, Rules};
@@ -78,7 +79,12 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
-    pub(crate) fn payloads(&self, rules: &Rules, seed: u64) -> Result<Payloads, Error> {
+    pub(crate) fn payloads(
+        &self,
+        rules: &Rules,
+        applications: &Applications,
+        seed: u64,
+    ) -> Result<Payloads, Error> {
         let application = &rules.application;
         let is_mixed = self.skew.is_some() || self.writes.is_some();
         match (application.name == "smallbank", self.size) {
@@ -95,7 +101,7 @@ impl Shape {
                 });
                 workload.map(Payloads::smallbank).map_err(|error| Error::Usage(error.to_string()))
             }
-            (_, None) => Ok(Payloads::for_application(application, seed)?),
+            (_, None) => Ok(Payloads::among(applications, application, seed)?),
         }
     }
 }

@@ -36,7 +36,7 @@ impl Laggard {
             signer,
             Tuning::default(),
             &disk,
-            (&head, &frontier),
+            (&head, &frontier, None),
             START,
             &mut effects,
         );
@@ -151,14 +151,15 @@ fn a_download_ends_when_crawling_execution_reaches_its_snapshot() {
     let mut peer = Laggard::new();
     peer.execute(21, 10);
     let saved = Saved { ordering: "o".into(), execution: "e".into(), remembered_from: 0 };
-    let snapshot = Snapshot { block: peer.head, frontier: peer.frontier, saved: saved.clone() };
+    let snapshot =
+        Snapshot { block: peer.head, frontier: peer.frontier, saved: saved.clone(), base: None };
 
     let mut laggard = Laggard::new();
     let checkpoint = laggard.hear_of_snapshot(21, 1_800_000, snapshot.digest());
     laggard.execute(20, 10);
     laggard.hear_of_snapshot(10_000, 3_600_000, Digest([1; 32]));
     assert!(laggard.downloading);
-    laggard.execute_now(10, Some(Reached { checkpoint, saved: Some(saved) }));
+    laggard.execute_now(10, Some(Reached { checkpoint, saved: Some(saved), frozen: None }));
     assert!(!laggard.downloading, "finishing it would move the replica backwards");
 }
 

@@ -2,9 +2,11 @@
 
 mod admission;
 mod ambushes;
+mod applications;
 mod five;
 mod formats;
 mod headers;
+mod homes;
 mod inbox;
 mod laggards;
 mod liars;
@@ -13,6 +15,7 @@ mod mempool;
 mod mutations;
 mod net;
 mod rejoining;
+mod review;
 mod roll_calls;
 mod samples;
 mod shipped;

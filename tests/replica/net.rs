@@ -90,6 +90,7 @@ impl Net {
     pub(crate) fn start(&mut self, at: usize) {
         self.queue.retain(|(to, _)| *to != at);
         let (signer, node) = (&self.five.signers[at], &mut self.nodes[at]);
+        node.stages.clear();
         let Replica { stages, first_steps, .. } =
             Replica::recover(signer, &self.tuning, &node.plugins, &node.disk, self.now).unwrap();
         (node.stages, node.delivered, node.occupied) = (stages, Vec::new(), None);
@@ -106,6 +107,7 @@ impl Net {
     /// Loses all that the replica has not stored, and all that is on its way to it.
     pub(crate) fn crash(&mut self, at: usize) {
         self.nodes[at].stages.clear();
+        self.queue.retain(|(to, _)| *to != at);
         self.report_links(at, false);
     }
 

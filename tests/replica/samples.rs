@@ -20,6 +20,7 @@ fn page() -> Page {
         previous: Digest([7; 32]),
         transactions: vec![transaction(), Transaction::new("", 1)],
         outcomes: vec![Outcome::Applied(-5), Outcome::Failed(6)],
+        outputs: Vec::new(),
     }
 }
 

@@ -250,6 +250,7 @@ fn a_transaction_is_found_in_a_block_that_its_leader_dated_long_before() {
             previous: Digest::default(),
             transactions: vec![net.transaction()],
             outcomes: vec![Outcome::Applied(0)],
+            outputs: Vec::new(),
         };
         disk.apply(Write::Put(page.key(), codec::encode(&Message::Page(page.into()))));
     }

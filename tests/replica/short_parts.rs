@@ -198,3 +198,15 @@ fn a_part_that_takes_a_little_from_many_chunks_is_stored_whole() {
     net.run(millis(1));
     assert_eq!(net.nodes[0].disk.get(segment.key()).unwrap(), Some(frame));
 }
+
+#[test]
+fn a_damaged_part_is_reported_and_not_served() {
+    let mut net = Net::idle();
+    let (run, disk) = (Run::Parts(PartKind::Segment, ReplicaId(1)), &mut net.nodes[0].disk);
+    let whole = Part::load(disk, run.key(0)).unwrap().unwrap().whole();
+    disk.apply(flashorder_types::storage::Write::Put(run.key(0), whole.slice(..whole.len() / 2)));
+    assert!(Part::load(disk, run.key(0)).is_err());
+    let served = flashorder_replica::serve(disk, ReplicaId(2), Fetch { run, from: 0, count: 1 })
+        .map(|it| it.len());
+    assert!(served.is_err(), "packets served: {served:?}");
+}

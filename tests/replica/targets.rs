@@ -116,12 +116,14 @@ pub(crate) fn client_reply(bytes: &[u8]) -> bool {
 /// A snapshot: restored, and then carried through a block by which all that it holds has expired.
 pub(crate) fn snapshot(bytes: &[u8]) -> bool {
     thread_local!(static FIVE: Five = Five::new(pinned_rules()));
-    let Ok(snapshot) = codec::decode::<Snapshot>(bytes) else { return false };
+    let Ok(snapshot) = Snapshot::decode(bytes) else { return false };
     let committee = FIVE.with(|five| five.committee.clone());
     let mut replay = Replay::new(&committee, &Plugins::builtin()).unwrap();
-    let block = snapshot.block.clone();
+    let Snapshot { block, frontier, saved, .. } = snapshot;
+    replay.frontier = frontier;
     let (height, time) = (block.height().next(), block.time + millis(120_000));
-    replay.restore(snapshot).is_ok()
+    replay.sequencer.restore(&saved.ordering).is_ok()
+        && replay.executor.restore(&saved.execution).is_ok()
         && replay
             .apply(&block, &SubDag { height, version: block.version, time, parts: Vec::new() })
             .is_ok()

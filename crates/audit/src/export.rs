@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io::{self, Write};
 use std::ops::Range;
 
-use flashorder_keeper::{Snapshot, snapshot_heights};
+use flashorder_keeper::{Base, Snapshot, snapshot_heights};
 use flashorder_mempool::{Frontier, Source};
 use flashorder_types::messages::{
     Block, CertifiedBlock, CertifiedCheckpoint, Chunk, Message, Part, PartKind, Run, Stored,
@@ -209,7 +209,7 @@ fn write_snapshot(
     writer: &mut Writer,
 ) -> Result<(Block, Frontier), ExportError> {
     let checkpoint = &certified.checkpoint;
-    let Snapshot { block, frontier, saved } = Snapshot::load(disk, checkpoint)?;
+    let snapshot = Snapshot::load(disk, checkpoint)?;
     writer.message(&Message::Checkpoint(certified.share()))?;
     for index in 0.. {
         let chunk: Verified<Chunk> = require(disk, Run::Snapshot(checkpoint.height).key(index))?;
@@ -218,7 +218,10 @@ fn write_snapshot(
             break;
         }
     }
-    let mut next = saved.remembered_from;
+    for key in snapshot.base.iter().flat_map(Base::keys) {
+        writer.message(&Message::Chunk(require::<Chunk>(disk, key)?.share()))?;
+    }
+    let mut next = snapshot.log_start();
     let mut pages = Page::load_from(disk, Table::Log.at(next));
     while next < checkpoint.entries {
         let page = pages.next().transpose()?.filter(|page| page.first_seq == next);
@@ -226,7 +229,7 @@ fn write_snapshot(
         writer.message(&Message::Page(page.share()))?;
         next = page.end_seq();
     }
-    Ok((block, frontier))
+    Ok((snapshot.block, snapshot.frontier))
 }
 
 /// Certified descendants of `block`, the last from the view right after its parent's. Empty if the

@@ -1,17 +1,19 @@
 //! Checking a bundle from end to end, by replaying it.
 
 use std::cell::RefCell;
-use std::io::Read;
+use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
 
-use flashorder_keeper::Snapshot;
-use flashorder_replica::{Plugins, Replay};
+use flashorder_keeper::{Base, Snapshot};
+use flashorder_replica::{History, Plugins, Replay, ReplayError};
 use flashorder_types::messages::{
     Block, CertifiedBlock, CertifiedCheckpoint, Checkpoint, Chunk, Message, Verified,
 };
 use flashorder_types::pipeline::Reached;
-use flashorder_types::{Committee, Digest, Height, Page, codec};
+use flashorder_types::state::Position;
+use flashorder_types::storage::Key;
+use flashorder_types::{Committee, Height, Page};
 use serde::Serialize;
 
 use crate::AuditError;
@@ -108,7 +110,10 @@ impl<'a> Walk<'a> {
         watch: &Watch,
         mut visit: impl FnMut(&[Page], Option<Seen>),
     ) -> Result<Proven, AuditError> {
-        let mut replay = watch.replay(&self.committee, plugins)?;
+        // A large state then stays out of memory. Without a directory, all of it is there.
+        let (mut plugins, directory) = (plugins.clone(), tempfile::tempdir().ok());
+        plugins.applications.set_directory(directory.as_ref().map(|it| it.path().into()));
+        let mut replay = watch.replay(&self.committee, &plugins)?;
         let Manifest { start, end, .. } = self.manifest;
         if start > Height(0) {
             self.restore(&mut replay)?;
@@ -128,13 +133,18 @@ impl<'a> Walk<'a> {
             let applied = replay.apply(&certified.block, &sub_dag);
             let (pages, reached) = applied.map_err(|cause| self.reader.refuse(cause))?;
 
+            let computed = reached.map(|it| complete(it, &mut replay)).transpose();
+            let computed = computed.map_err(|cause| {
+                self.reader.refuse(format!("the application's state cannot be saved: {cause}"))
+            })?;
+
             let mut seen = std::mem::take(&mut watch.notes().windows).into_iter();
             pages.chunk_by(|a, b| a.window == b.window).for_each(|it| visit(it, seen.next()));
 
             // A replica keeps only the checkpoints that it saw certified, so there may be gaps.
             match self.reader.optional::<CertifiedCheckpoint>(&self.committee)? {
                 Some(certified) => {
-                    self.compare(&certified.checkpoint, reached, &replay)?;
+                    self.compare(&certified.checkpoint, computed)?;
                     checkpoints += 1;
                 }
                 None if height == end.0 => {
@@ -164,7 +174,7 @@ impl<'a> Walk<'a> {
         })
     }
 
-    /// Takes up the certified snapshot, and the pages of the log whose ids it remembers.
+    /// Takes up the certified snapshot, and the records that it counts on.
     fn restore(&mut self, replay: &mut Replay) -> Result<(), AuditError> {
         let Self { reader, committee, manifest } = self;
         let at_start = |it: &Verified<CertifiedCheckpoint>| {
@@ -180,41 +190,21 @@ impl<'a> Walk<'a> {
             bytes.extend_from_slice(&chunk.bytes);
             expected = chunk.next;
         }
-        let snapshot: Snapshot = codec::decode(&bytes).map_err(|cause| reader.refuse(cause))?;
+        let snapshot = Snapshot::decode(&bytes).map_err(|cause| reader.refuse(cause))?;
         if snapshot.frontier.cut().0.len() != committee.size() {
             return Err(reader.refuse("the snapshot is for a committee of another size"));
         }
-        let (mut next, mut digest) = (snapshot.saved.remembered_from, None::<Digest>);
-        replay.restore(snapshot).map_err(|cause| reader.refuse(cause))?;
-
-        while next < checkpoint.entries {
-            let follows = |page: &Verified<Page>| {
-                page.first_seq == next && digest.is_none_or(|it| it == page.previous)
-            };
-            let what = format_args!("the page of the log at position {next}");
-            let page = reader.expect(committee, what, follows)?;
-            replay.recall(&page);
-            (next, digest) = (page.end_seq(), Some(page.digest()));
-        }
-        if digest.is_some_and(|digest| digest != checkpoint.log_digest) {
-            return Err(reader.refuse("the pages that end here are not the certified log"));
-        }
-        Ok(())
+        replay.restore((snapshot, &checkpoint), None, self)
     }
 
     fn compare(
         &self,
         certified: &Checkpoint,
-        reached: Option<Reached>,
-        replay: &Replay,
+        computed: Option<Checkpoint>,
     ) -> Result<(), AuditError> {
-        let Some(Reached { mut checkpoint, saved }) = reached else {
+        let Some(checkpoint) = computed else {
             return Err(self.reader.refuse("it is a checkpoint where the replay has none"));
         };
-        checkpoint.snapshot = saved.map(|saved| {
-            Snapshot { block: replay.block.clone(), frontier: replay.frontier.clone(), saved }
-                .digest()
-        });
         let differs = if checkpoint == *certified {
             return Ok(());
         } else if (checkpoint.height, checkpoint.time) != (certified.height, certified.time) {
@@ -250,6 +240,43 @@ impl<'a> Walk<'a> {
         }
         Err(self.reader.refuse(format!("the commit proof exceeds {MAX_PROOF} blocks")))
     }
+}
+
+impl History for Walk<'_> {
+    type Error = AuditError;
+
+    fn chunk(&mut self, key: Key) -> Result<Verified<Chunk>, AuditError> {
+        let what = "the next chunk of the application's state";
+        self.reader.expect(&self.committee, what, |it: &Verified<Chunk>| it.key() == key)
+    }
+
+    fn page(&mut self, seq: u64) -> Result<Verified<Page>, AuditError> {
+        let what = format_args!("the page of the log at position {seq}");
+        self.reader.expect(&self.committee, what, |it: &Verified<Page>| it.first_seq == seq)
+    }
+
+    fn altered(&self, _: Key) -> AuditError {
+        self.reader.refuse("the records that end here are not the certified ones")
+    }
+
+    fn refused(&self, cause: ReplayError) -> AuditError {
+        self.reader.refuse(cause)
+    }
+}
+
+/// The checkpoint that the replay has `reached`, with the digest of its snapshot if one is due.
+fn complete(reached: Reached, replay: &mut Replay) -> io::Result<Checkpoint> {
+    let Reached { checkpoint, saved, frozen } = reached;
+    if let Some(mut state) = frozen {
+        let position = Position { height: checkpoint.height, entries: checkpoint.entries };
+        while Base::advance(&mut replay.base, &mut state, position)?.is_some() {}
+        state.snapshot.keep(position)?;
+    }
+    let snapshot = saved.map(|saved| {
+        let (block, frontier) = (replay.block.clone(), replay.frontier.clone());
+        Snapshot { block, frontier, saved, base: replay.base }.digest()
+    });
+    Ok(Checkpoint { snapshot, ..checkpoint })
 }
 
 fn extends(parent: &Block) -> impl FnOnce(&Verified<CertifiedBlock>) -> bool + use<> {

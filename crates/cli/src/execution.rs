@@ -33,4 +33,11 @@
 //! ```
 
 #[doc(inline)]
-pub use flashorder_execution::{Application, ApplicationError, Applications, Inspector, smallbank};
+pub use flashorder_execution::{
+    Application, ApplicationError, Applications, Block, BlockApplication, Inspector, Output, Setup,
+    View, Workload, smallbank,
+};
+#[doc(inline)]
+pub use flashorder_state::{DiskMap, MapView, conformance};
+#[doc(inline)]
+pub use flashorder_types::state::{Position, Snapshot};

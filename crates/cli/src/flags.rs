@@ -6,7 +6,8 @@ use clap::Args;
 use flashorder_client::Rate;
 use flashorder_config::default_faults;
 use flashorder_ordering::{Delta, Fraction, Params};
-use flashorder_replica::{DEFAULT_ENGINE, Plugins};
+use flashorder_replica::{DEFAULT_APPLICATION, DEFAULT_ENGINE, Plugins};
+use flashorder_text::Text;
 use flashorder_types::{CommitteeError, Component, MAX_REPLICAS, Rules};
 
 use crate::output::Failure;
@@ -61,12 +62,26 @@ pub(crate) struct NewCommittee {
     pub(crate) engine: String,
 
     /// The application that executes the ordered log, such as smallbank or log
-    #[arg(long, value_name = "A", default_value = "smallbank")]
+    #[arg(long, value_name = "A", default_value = DEFAULT_APPLICATION)]
     pub(crate) app: String,
 
     /// An option of the application, such as accounts=1000 or signed=true. Repeatable
     #[arg(long, value_name = "NAME=VALUE", value_parser = option)]
-    pub(crate) app_option: Vec<(String, String)>,
+    app_option: Vec<(String, String)>,
+
+    /// The same, with the text of a file as the value, such as genesis=genesis.json. Repeatable
+    #[arg(long, value_name = "NAME=FILE", value_parser = option_file)]
+    app_option_file: Vec<(String, String)>,
+}
+
+/// The text goes into the committee file, which has at most 1 MiB.
+const MAX_OPTION_BYTES: usize = 512 << 10;
+
+fn option_file(text: &str) -> Result<(String, String), String> {
+    let (name, path) =
+        text.split_once('=').ok_or("write NAME=FILE, such as genesis=genesis.json")?;
+    let text = Text::read(path.as_ref(), MAX_OPTION_BYTES).map_err(|error| error.to_string())?;
+    Ok((name.trim().into(), text.as_str().trim().into()))
 }
 
 fn option(text: &str) -> Result<(String, String), &'static str> {
@@ -75,6 +90,11 @@ fn option(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl NewCommittee {
+    /// The application's options, as they were given.
+    pub(crate) fn options(&self) -> impl Iterator<Item = &(String, String)> {
+        self.app_option.iter().chain(&self.app_option_file)
+    }
+
     /// The same rules for another number of replicas.
     pub(crate) fn with_nodes(self, nodes: usize) -> Self {
         Self { nodes, ..self }
@@ -90,7 +110,7 @@ impl NewCommittee {
             .check()
             .map_err(|cause| Failure::usage(format!("--{}: {cause}", cause.parameter())))?;
         let mut application = Component::named(&self.app);
-        for (name, value) in &self.app_option {
+        for (name, value) in self.options() {
             if application.options.insert(name.clone(), value.clone()).is_some() {
                 return Err(Failure::usage(format!("--app-option: give {name:?} only once")));
             }

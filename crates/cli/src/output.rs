@@ -27,6 +27,17 @@ impl Output {
         Ok(Self { text, json: serde_json::to_value(data).map_err(Failure::failed)? })
     }
 
+    /// Prints it now, for a command that is ready and keeps running. That then ends with [`Output::none`].
+    pub(crate) fn announce(self, as_json: bool) {
+        // Whoever started the command may have no use for its output.
+        let _ = print(&if as_json { format!("{}\n", self.json) } else { self.text });
+    }
+
+    /// Nothing at all, even with `--json`.
+    pub(crate) fn none() -> Self {
+        Self { text: String::new(), json: Value::Null }
+    }
+
     /// Fails for `reason`, if there is one, and still prints the result.
     pub(crate) fn unless(self, reason: Option<impl Display>) -> Outcome {
         match reason {
@@ -98,7 +109,7 @@ pub(crate) fn finish(outcome: Outcome, as_json: bool) -> ExitCode {
     if let (Some(error), Some(object)) = (&error, json.as_object_mut()) {
         object.insert("error".into(), error.as_str().into());
     }
-    let written = print(&if as_json { format!("{json}\n") } else { text });
+    let written = print(&if as_json && !json.is_null() { format!("{json}\n") } else { text });
     if let Some(error) = error {
         note(format_args!("error: {error}"));
     }

@@ -1,6 +1,16 @@
-//! Commands that are printed for the user to run.
+//! Running this program again, and commands that are printed for the user to run.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
+
+use crate::output::Failure;
+
+/// This program's file, from which its replicas are started.
+pub(crate) fn binary() -> Result<PathBuf, Failure> {
+    std::env::current_exe().map_err(|cause| {
+        Failure::failed(format!("cannot find this program, to run its replicas: {cause}"))
+    })
+}
 
 /// This program, as it was called.
 pub(crate) fn program() -> OsString {

@@ -39,7 +39,9 @@ impl Client {
         Ok(Self::spawn(Pipeline::connect_as(committee, credential).await?))
     }
 
-    fn spawn(mut pipeline: Pipeline<Waiter>) -> Self {
+    /// Runs a pipeline that is connected already.
+    #[doc(hidden)]
+    pub fn spawn(mut pipeline: Pipeline<Waiter>) -> Self {
         let (sender, mut submissions) = mpsc::channel(MAX_ITEMS);
         tokio::spawn(async move {
             // A caller may have stopped waiting.

@@ -31,11 +31,14 @@ impl Batch {
     }
 }
 
-/// The next reply from `replica`. Cancel-safe.
+/// The next reply from `replica`, with entries in one form whatever its release. Cancel-safe.
 pub(crate) async fn receive(reader: &mut FrameReader, replica: ReplicaId) -> Result<Reply, Error> {
     let frame = reader.next().await;
     let frame = frame
         .and_then(|frame| frame.ok_or_else(|| NetworkError::Closed("it is done".into())))
         .map_err(|cause| Error::network(replica, cause))?;
-    codec::decode(&frame).map_err(|error| Error::Protocol { replica, problem: error.to_string() })
+    match codec::decode(&frame) {
+        Ok(Reply::Log(entries)) => Ok(Reply::Entries(entries.into_iter().map(|it| it.0).collect())),
+        reply => reply.map_err(|error| Error::Protocol { replica, problem: error.to_string() }),
+    }
 }

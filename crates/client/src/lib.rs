@@ -3,6 +3,7 @@
 //! - [`Client`] is the simple way: `client.submit(transaction).await`.
 //! - [`Pipeline`] is the same protocol in batches, with no future per transaction.
 //! - [`Follower`] reads the log, and trusts what f + 1 replicas agree on.
+//! - [`Reader`] asks about one transaction, a page of the log or the application's state, on the same terms.
 //! - [`Connection`] talks to a single replica, and takes its word.
 //! - [`load`] generates traffic and measures it.
 //!
@@ -44,6 +45,7 @@ mod frame;
 mod link;
 pub mod load;
 mod pipeline;
+mod reader;
 mod tracker;
 
 use std::time::{Duration, SystemTime};
@@ -65,6 +67,7 @@ pub use flashorder_types::supported as types;
 pub use follower::Follower;
 pub use load::Rate;
 pub use pipeline::Pipeline;
+pub use reader::{Answer, Reader};
 pub use tracker::Fate;
 
 /// Conditions that a test injects between a client and one replica: on the way there, and back.

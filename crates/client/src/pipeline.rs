@@ -110,6 +110,12 @@ impl<T> Pipeline<T> {
         self.tracker.room()
     }
 
+    /// How many transactions the replicas' credit allows at once.
+    #[doc(hidden)]
+    pub fn window(&self) -> usize {
+        self.tracker.window()
+    }
+
     /// The least time that the replicas want between two frames while anything is unsettled.
     pub(crate) fn pause(&self) -> Duration {
         self.tracker.pause()

@@ -42,7 +42,7 @@ pub(crate) fn listener_for(address: &str, members: &[Member]) -> IpAddr {
 }
 
 /// Whether `text` is `*`, or a web origin as browsers send it: a scheme, a host and perhaps a port.
-pub(crate) fn is_origin(text: &str) -> bool {
+pub fn is_origin(text: &str) -> bool {
     let plain = |part: &str, marks: &str| {
         let fits = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || marks.contains(c);
         !part.is_empty() && part.chars().all(fits)

@@ -35,6 +35,7 @@ mod node;
 mod render;
 mod roster;
 
+pub use address::is_origin;
 pub use assemble::{assemble, node_text, parse_member};
 pub use committee::load_committee;
 pub use error::ConfigError;

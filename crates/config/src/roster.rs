@@ -38,7 +38,8 @@ impl Roster {
         self.add(of_key(key));
     }
 
-    pub(crate) fn add_token(&mut self, token: &str) {
+    /// Lists the client that has `token`.
+    pub fn add_token(&mut self, token: &str) {
         self.add(of_token(token.as_bytes()));
     }
 

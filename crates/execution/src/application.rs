@@ -1,19 +1,18 @@
 //! What a replicated application must provide.
 
-use std::collections::BTreeMap;
-use std::fmt;
 use std::sync::Arc;
 
 use flashorder_ordering::Access;
-use flashorder_types::{Component, Digest, Hasher, Outcome};
-
-use crate::{Log, SmallBank};
+use flashorder_types::{Digest, Hasher, Outcome};
 
 /// A deterministic state machine that the ordered log drives.
 ///
 /// Every replica must reach the same state and outcomes from the same payloads, so an application
 /// may not use clocks, randomness, floats or the order of a hash map. Payloads come from anyone:
 /// answer a malformed one with [`Outcome::Failed`].
+///
+/// This is the simple kind, which lives in memory and answers with a number. The other is
+/// [`BlockApplication`](crate::BlockApplication).
 pub trait Application: Send {
     /// Applies the next transaction of the log.
     fn apply(&mut self, payload: &[u8]) -> Outcome;
@@ -33,6 +32,21 @@ pub trait Application: Send {
     fn inspector(&self) -> Arc<dyn Inspector> {
         Arc::new(Opaque)
     }
+
+    /// The present state, for queries. By default there are none.
+    fn view(&mut self) -> Option<Arc<dyn View>> {
+        None
+    }
+}
+
+/// An application's state between two blocks, which later blocks leave as it is.
+///
+/// While queries keep coming, the node takes one after each block and holds the last few. So making
+/// one must be cheap. Queries run on other threads, and execution never waits for them.
+pub trait View: Send + Sync {
+    /// Answers a query of at most 256 KiB from anyone, with at most 768 KiB. Replicas must give equal
+    /// results, and equal errors, or a client finds no f + 1 that agree.
+    fn query(&self, query: &[u8]) -> Result<Vec<u8>, ApplicationError>;
 }
 
 /// What an application can tell from a payload alone, without its state.
@@ -57,11 +71,11 @@ pub trait Inspector: Send + Sync {
     }
 }
 
-struct Opaque;
+pub(crate) struct Opaque;
 
 impl Inspector for Opaque {}
 
-/// Why an application could not be started or restored.
+/// Why an application could not be started, restored, run or queried.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct ApplicationError(String);
@@ -73,46 +87,8 @@ impl ApplicationError {
     }
 }
 
-type Factory = dyn Fn(&Component) -> Result<Box<dyn Application>, ApplicationError> + Send + Sync;
-
-/// The applications that a committee file may name.
-#[derive(Clone)]
-pub struct Applications(BTreeMap<String, Arc<Factory>>);
-
-impl Applications {
-    /// `log` and `smallbank`.
-    pub fn builtin() -> Self {
-        let mut applications = Self(BTreeMap::new());
-        applications.register("log", Log::from_component);
-        applications.register("smallbank", SmallBank::from_component);
-        applications
-    }
-
-    /// Makes `name` stand for what `factory` builds from the committee file's options.
-    pub fn register<A: Application + 'static>(
-        &mut self,
-        name: impl Into<String>,
-        factory: impl Fn(&Component) -> Result<A, ApplicationError> + Send + Sync + 'static,
-    ) {
-        self.0.insert(name.into(), Arc::new(move |component| Ok(Box::new(factory(component)?))));
-    }
-
-    /// The application that `component` names, in its first state.
-    #[doc(hidden)]
-    pub fn start(&self, component: &Component) -> Result<Box<dyn Application>, ApplicationError> {
-        let factory = self.0.get(&component.name).ok_or_else(|| {
-            let known = self.0.keys().cloned().collect::<Vec<_>>().join(", ");
-            ApplicationError(format!(
-                "there is no application named {:?}; choose one of: {known}",
-                component.name
-            ))
-        })?;
-        factory(component)
-    }
-}
-
-impl fmt::Debug for Applications {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.0.keys()).finish()
+impl From<std::io::Error> for ApplicationError {
+    fn from(error: std::io::Error) -> Self {
+        Self(error.to_string())
     }
 }

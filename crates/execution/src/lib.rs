@@ -4,10 +4,16 @@
 //! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 
 mod application;
+mod block;
 pub mod executor;
+mod hosted;
 mod log;
+mod registry;
 pub mod smallbank;
 
-pub use application::{Application, ApplicationError, Applications, Inspector};
+pub use application::{Application, ApplicationError, Inspector, View};
+pub use block::{Block, BlockApplication, Output};
+pub use hosted::Hosted;
 pub use log::Log;
+pub use registry::{Applications, Setup, Workload};
 pub use smallbank::SmallBank;

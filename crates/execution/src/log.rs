@@ -1,8 +1,10 @@
 //! The application for those who want only the order.
 
+use std::sync::Arc;
+
 use flashorder_types::{Component, Outcome};
 
-use crate::{Application, ApplicationError};
+use crate::{Application, ApplicationError, View};
 
 /// Accepts every payload and counts them. Its result is the payload's length.
 #[derive(Clone, Debug, Default)]
@@ -38,5 +40,19 @@ impl Application for Log {
             .map_err(|_| ApplicationError::new("the log application's state is 8 bytes"))?;
         self.entries = u64::from_le_bytes(count);
         Ok(())
+    }
+
+    fn view(&mut self) -> Option<Arc<dyn View>> {
+        Some(Arc::new(self.clone()))
+    }
+}
+
+/// The only query is empty. Its result is the count, in 8 big-endian bytes.
+impl View for Log {
+    fn query(&self, query: &[u8]) -> Result<Vec<u8>, ApplicationError> {
+        match query {
+            [] => Ok(self.entries.to_be_bytes().into()),
+            _ => Err(ApplicationError::new("the log application's only query is the empty one")),
+        }
     }
 }

@@ -91,12 +91,23 @@ impl Behaviour {
     /// Makes every replica that starts from `plugins` behave this way, in place of any behaviour
     /// installed before.
     pub fn install(self, plugins: &mut Plugins) {
+        self.install_for(Arc::new(race::copier), plugins);
+    }
+
+    /// As [`install`](Self::install), where `race` helps this front-runner.
+    pub fn install_for(self, front_runner: Arc<race::FrontRunner>, plugins: &mut Plugins) {
         plugins.tamper = Some(Arc::new(move |signer: &Signer, id, stage| {
-            Shameless.around(self.wrap(signer, id, stage))
+            Shameless.around(self.wrap(signer, id, stage, &front_runner))
         }));
     }
 
-    fn wrap(self, signer: &Signer, id: StageId, honest: Box<dyn Stage>) -> Box<dyn Stage> {
+    fn wrap(
+        self,
+        signer: &Signer,
+        id: StageId,
+        honest: Box<dyn Stage>,
+        front_runner: &Arc<race::FrontRunner>,
+    ) -> Box<dyn Stage> {
         use StageId::{Consensus, Depot, Observer, Primary, Worker};
         match (self, id) {
             (Self::Silent, _) => Silent.around(honest),
@@ -118,7 +129,9 @@ impl Behaviour {
             }
             (Self::WithholdTips, Primary) => WithholdTips::new(signer).around(honest),
             (Self::Censor, Consensus) => Censor::of_next(signer).around(honest),
-            (Self::Race, Worker) => race::Colluder::new(signer).around(honest),
+            (Self::Race, Worker) => {
+                race::Colluder::new(signer, front_runner.clone()).around(honest)
+            }
             (Self::Race, Consensus) => Censor::of_all(signer).around(honest),
             (Self::FalseTime, Consensus) => FalseTime::new(signer).around(honest),
             (Self::Replay, Depot | Primary | Consensus) => Replay::default().around(honest),

@@ -5,6 +5,7 @@
 //! and every colluding replica derive the same copy from the victim alone, so they need not talk.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use flashorder_mempool::observer::Input::Observed;
@@ -32,20 +33,38 @@ pub fn victim(payload: Vec<u8>, expires_at: u64) -> Transaction {
     Transaction::new(payload, expires_at & !1)
 }
 
-/// If `transaction` is a victim, its payload under an id whose home is `leader`, who batches it at
-/// once.
+/// Given a transaction that is worth front-running, the payload that is to go ahead of it.
+pub type FrontRunner = dyn Fn(&Transaction) -> Option<Vec<u8>> + Send + Sync;
+
+/// The [`FrontRunner`] that copies each [`victim`].
+pub fn copier(transaction: &Transaction) -> Option<Vec<u8>> {
+    let payload = transaction.payload();
+    let is_marked = payload.windows(MARK.len()).take(8).any(|bytes| bytes == MARK);
+    (transaction.expires_at().is_multiple_of(2) && is_marked).then(|| payload.into())
+}
+
+/// If `transaction` is a [`victim`], its copy.
 pub fn copy(transaction: &Transaction, leader: ReplicaId, replicas: usize) -> Option<Transaction> {
-    let (payload, expires_at) = (transaction.payload(), transaction.expires_at());
-    if expires_at % 2 == 1 || !payload.windows(MARK.len()).take(8).any(|bytes| bytes == MARK) {
-        return None;
-    }
-    let later = (0..16 * replicas as u64).filter_map(|step| expires_at.checked_add(2 * step + 1));
-    let mut copies = later.map(|expires_at| Transaction::copied(payload, expires_at));
+    ahead_of(transaction, &copier, leader, replicas)
+}
+
+/// What `front_runner` sends ahead of `victim`, under an id whose home is `leader`, who batches it at once.
+pub fn ahead_of(
+    victim: &Transaction,
+    front_runner: &FrontRunner,
+    leader: ReplicaId,
+    replicas: usize,
+) -> Option<Transaction> {
+    let payload = front_runner(victim)?;
+    let later =
+        (0..16 * replicas as u64).filter_map(|step| victim.expires_at().checked_add(2 * step + 1));
+    let mut copies = later.map(|expires_at| Transaction::copied(&payload, expires_at));
     copies.find(|copy| copy.id().home(replicas) == leader)
 }
 
 /// Wraps the worker, which both takes submissions and says what is to be logged.
 pub(crate) struct Colluder {
+    front_runner: Arc<FrontRunner>,
     leader: ReplicaId,
     replicas: usize,
     /// Each victim with its copy.
@@ -55,8 +74,9 @@ pub(crate) struct Colluder {
 }
 
 impl Colluder {
-    pub(crate) fn new(signer: &Signer) -> Self {
+    pub(crate) fn new(signer: &Signer, front_runner: Arc<FrontRunner>) -> Self {
         Self {
+            front_runner,
             leader: signer.committee().rules().fixed_leader.unwrap_or(signer.id()),
             replicas: signer.committee().size(),
             watched: VecDeque::new(),
@@ -92,7 +112,10 @@ impl Lie for Colluder {
         };
         let mut copies = Vec::new();
         for victim in submissions.iter().map(|it| &it.transaction) {
-            let Some(copy) = copy(victim, self.leader, self.replicas) else { continue };
+            let Some(copy) = ahead_of(victim, &*self.front_runner, self.leader, self.replicas)
+            else {
+                continue;
+            };
             if self.watched.len() == MAX_WATCHED {
                 self.watched.pop_front();
             }

@@ -3,37 +3,46 @@
 use std::sync::Arc;
 
 use axum::http::{HeaderMap, header};
+use flashorder_config::Roster;
 use flashorder_network::{Place, Places};
 use flashorder_types::client::Sender;
 use tokio::sync::Notify;
 
-use crate::clients::Share;
-use crate::router::Router;
-
-/// The sender of a request, and the connection that it came by.
-#[derive(Clone)]
-pub(super) struct Caller {
-    pub(super) sender: Sender,
-    pub(super) share: Arc<Share>,
-    pub(super) displaced: Arc<Notify>,
+/// The sender of a request, and the connection that it came by. Every request has one as an extension.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub(crate) sender: Sender,
+    pub(crate) displaced: Arc<Notify>,
 }
 
 impl Caller {
     /// A new connection from `host`.
-    pub(super) fn new(router: &Router, host: Sender) -> Self {
-        Self { sender: host, share: router.intake.share(host), displaced: Arc::default() }
+    pub(crate) fn new(host: Sender) -> Self {
+        Self { sender: host, displaced: Arc::default() }
     }
 
     /// The listed client whose bearer token is in `headers`, if there is one.
-    pub(super) fn listed(&self, router: &Router, headers: &HeaderMap) -> Option<Self> {
+    pub(crate) fn listed(&self, roster: &Roster, headers: &HeaderMap) -> Option<Self> {
         let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-        let roster = router.roster.as_ref().filter(|_| scheme.eq_ignore_ascii_case("bearer"))?;
-        let sender = roster.bearer_of(token.trim().as_bytes())?;
-        Some(Self { sender, share: router.intake.share(sender), displaced: self.displaced.clone() })
+        let sender = roster.bearer_of(token.trim().as_bytes());
+        let sender = sender.filter(|_| scheme.eq_ignore_ascii_case("bearer"))?;
+        Some(Self { sender, displaced: self.displaced.clone() })
+    }
+
+    /// Whether the two have one token or, without tokens, one address. Share things out by this.
+    pub fn is_same_sender(&self, other: &Self) -> bool {
+        self.sender == other.sender
+    }
+
+    /// Its token or, without one, its address.
+    #[doc(hidden)]
+    pub fn sender(&self) -> Sender {
+        self.sender
     }
 
     /// One of `places`. The connection is closed if another sender displaces it.
-    pub(super) fn take(&self, places: &Places) -> Option<Place> {
+    #[doc(hidden)]
+    pub fn take(&self, places: &Places) -> Option<Place> {
         let displaced = self.displaced.clone();
         places.take(self.sender, move || displaced.notify_one())
     }

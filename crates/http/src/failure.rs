@@ -7,35 +7,56 @@ use axum::response::{IntoResponse, Response};
 use flashorder_types::client::Refusal;
 use serde_json::{Value, json};
 
-pub(super) struct Failure {
+/// An answer that is an error.
+#[derive(Clone, Debug)]
+pub struct Failure {
     status: StatusCode,
-    pub(super) body: Value,
+    /// Its JSON.
+    #[doc(hidden)]
+    pub body: Value,
 }
 
 impl Failure {
-    pub(super) fn new(status: StatusCode, message: impl ToString) -> Self {
+    /// One with this status and message.
+    pub fn new(status: StatusCode, message: impl ToString) -> Self {
         Self { status, body: json!({ "error": message.to_string() }) }
     }
 
-    pub(super) fn malformed(message: impl ToString) -> Self {
+    /// 400.
+    pub fn malformed(message: impl ToString) -> Self {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
-    pub(super) fn busy(message: impl ToString) -> Self {
+    /// 429, with `Retry-After`.
+    pub fn busy(message: impl ToString) -> Self {
         Self::new(StatusCode::TOO_MANY_REQUESTS, message)
     }
 
-    pub(super) fn unavailable() -> Self {
-        let message = "the replica is not answering; see /v1/status, or ask another";
+    /// Whether the same request may succeed after a pause.
+    pub fn is_busy(&self) -> bool {
+        self.status == StatusCode::TOO_MANY_REQUESTS
+    }
+
+    /// 503.
+    pub fn unavailable(message: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
     }
 
-    pub(super) fn pruned(oldest: u64) -> Self {
+    /// 410, with the oldest position that is kept.
+    pub fn pruned(oldest: u64) -> Self {
         let message =
             format!("that position is no longer kept; the oldest position kept is {oldest}");
         Self { status: StatusCode::GONE, body: json!({ "error": message, "oldest": oldest }) }
     }
 }
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.body["error"].as_str().unwrap_or_default())
+    }
+}
+
+impl std::error::Error for Failure {}
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
@@ -66,8 +87,7 @@ impl From<PathRejection> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let retry =
-            (self.status == StatusCode::TOO_MANY_REQUESTS).then_some([(header::RETRY_AFTER, "1")]);
+        let retry = self.is_busy().then_some([(header::RETRY_AFTER, "1")]);
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         (self.status, retry, challenge, Json(self.body)).into_response()

@@ -1,6 +1,6 @@
 //! Reading the ordered log, a page at a time or as it grows.
 //!
-//! A stream reads the next page from the store only when its client has taken the last, so a slow
+//! A stream reads the next page only when its client has taken the last, so a slow
 //! reader holds one page and delays nobody.
 
 use std::convert::Infallible;
@@ -11,41 +11,31 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
+use flashorder_network::Places;
 use flashorder_types::Entry;
-use flashorder_types::client::Reply;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::json::entry_json;
-use super::{Api, Caller, Failure};
+use crate::{Caller, Failure, Source, entry_json};
 
 const DEFAULT_LIMIT: usize = 1_000;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Wanted {
+pub(crate) struct Wanted {
     #[serde(default)]
     from: u64,
     limit: Option<usize>,
 }
 
-async fn read(api: &Api, caller: &Caller, from: u64, limit: usize) -> Result<Vec<Entry>, Failure> {
-    let _turn = caller.share.log_reads.take(0).await;
-    match api.router.read_log(from, limit).await {
-        Some(Reply::Entries(entries)) => Ok(entries),
-        Some(Reply::Pruned { oldest }) => Err(Failure::pruned(oldest)),
-        _ => Err(Failure::unavailable()),
-    }
-}
-
-pub(super) async fn page(
-    State(api): State<Api>,
+pub(crate) async fn page<S: Source>(
+    State(source): State<S>,
     Extension(caller): Extension<Caller>,
     wanted: Result<Query<Wanted>, QueryRejection>,
 ) -> Result<Json<Value>, Failure> {
     let Query(Wanted { from, limit }) = wanted?;
-    let entries = read(&api, &caller, from, limit.unwrap_or(DEFAULT_LIMIT)).await?;
+    let entries = source.read(&caller, from, limit.unwrap_or(DEFAULT_LIMIT)).await?;
     let next = entries.last().map_or(from, |last| last.seq + 1);
     Ok(Json(json!({ "entries": entries.iter().map(entry_json).collect::<Vec<_>>(), "next": next })))
 }
@@ -65,8 +55,9 @@ fn reconnects(headers: &HeaderMap) -> bool {
     headers.get(header::ACCEPT).is_some_and(|accept| accept == "text/event-stream")
 }
 
-pub(super) async fn stream(
-    State(api): State<Api>,
+pub(crate) async fn stream<S: Source>(
+    State(source): State<S>,
+    Extension(streams): Extension<Places>,
     Extension(caller): Extension<Caller>,
     headers: HeaderMap,
     wanted: Result<Query<Wanted>, QueryRejection>,
@@ -81,21 +72,20 @@ pub(super) async fn stream(
         }
     }
     let busy = || Failure::busy("too many streams at once; try again shortly");
-    let place = caller.take(&api.streams).ok_or_else(busy)?;
+    let place = caller.take(&streams).ok_or_else(busy)?;
     // A position that is gone is an HTTP error while that is still possible.
-    read(&api, &caller, from, 0).await?;
+    source.read(&caller, from, 0).await?;
 
-    let pages = stream::unfold(Some((api, caller, from, place)), async |state| {
-        let (api, caller, next, place) = state?;
-        let mut length = api.router.vitals.entries.subscribe();
-        length.wait_for(|length| *length > next).await.map(drop).ok()?;
-        Some(match read(&api, &caller, next, DEFAULT_LIMIT).await {
+    let pages = stream::unfold(Some((source, caller, from, place)), |state| async move {
+        let (source, caller, next, place) = state?;
+        source.reached(next).await;
+        Some(match source.read(&caller, next, DEFAULT_LIMIT).await {
             Ok(entries) => {
                 let event = |it: &Entry| {
                     Event::default().id(it.seq.to_string()).data(entry_json(it).to_string())
                 };
                 let next = next + entries.len() as u64;
-                (entries.iter().map(event).collect(), Some((api, caller, next, place)))
+                (entries.iter().map(event).collect(), Some((source, caller, next, place)))
             }
             Err(failure) => {
                 (vec![Event::default().event("error").data(failure.body.to_string())], None)

@@ -39,7 +39,8 @@ impl Keeper {
         let stuck = |download: &Download| download.is_stuck() && !download.is_of(target);
         if self.stalled.fire(now) && self.download.as_ref().is_none_or(stuck) {
             tracing::info!(from = %self.executed, to = %target.checkpoint.height, "fetching a snapshot");
-            self.download = Some(Download::new(target.clone(), &self.signer, &self.tuning, now));
+            let (signer, tuning) = (&self.signer, &self.tuning);
+            self.download = Some(Download::new(target.clone(), self.base, signer, tuning, now));
         }
         let Some(download) = &mut self.download else { return };
         if let Some((certified, mark)) = download.advance(now, effects) {

@@ -1,7 +1,7 @@
-//! Fetching a certified snapshot, and the end of the log that it counts on.
+//! Fetching a certified snapshot, and the base and the end of the log that it counts on.
 //!
-//! Both are hash chains that start in the checkpoint: forwards through the snapshot's pieces, and
-//! backwards through the log's pages. So one digest is expected at a time, and nothing else that a
+//! All are hash chains that start in the checkpoint: through the snapshot's pieces, then its base's,
+//! and backwards through the log's pages. So one digest is expected at a time, and nothing else that a
 //! peer sends is ever stored.
 
 use std::collections::BTreeMap;
@@ -9,12 +9,13 @@ use std::time::Duration;
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{CertifiedCheckpoint, Chunk, Fetch, Message, Run, Verified};
+use flashorder_types::storage::Write;
 use flashorder_types::{
     Backoff, Digest, Height, Page, ReplicaId, Signer, Timestamp, Tuning, codec,
 };
 
 use crate::retention::Mark;
-use crate::{Output, Snapshot};
+use crate::{Base, Output, Snapshot};
 
 /// The most bytes held of the records that come out of turn.
 const MAX_EARLY_BYTES: usize = 8 << 20;
@@ -22,7 +23,8 @@ const MAX_EARLY_BYTES: usize = 8 << 20;
 #[derive(Debug)]
 enum Phase {
     Chunks { index: u64, bytes: Vec<u8> },
-    Pages { mark: Mark, end: u64, until: u64 },
+    Base { height: Height, index: u64 },
+    Pages { end: u64 },
 }
 
 #[derive(Debug)]
@@ -35,6 +37,12 @@ enum Piece {
 pub(crate) struct Download {
     target: Verified<CertifiedCheckpoint>,
     phase: Phase,
+    /// Once the snapshot itself is here: its mark, and the first position of the log that it needs.
+    found: Option<(Mark, u64)>,
+    /// The digest of the base that we have, which need not be fetched.
+    held: Option<Digest>,
+    /// The bytes of the pieces taken since the last request.
+    taken: usize,
     expected: Digest,
     early: BTreeMap<Digest, (ReplicaId, Piece)>,
     early_bytes: usize,
@@ -54,6 +62,7 @@ pub(crate) struct Download {
 impl Download {
     pub(crate) fn new(
         target: Verified<CertifiedCheckpoint>,
+        held: Option<Base>,
         signer: &Signer,
         tuning: &Tuning,
         now: Timestamp,
@@ -65,6 +74,9 @@ impl Download {
         timer.restart(now.before(tuning.fetch_delay));
         Self {
             phase: Phase::Chunks { index: 0, bytes: Vec::new() },
+            found: None,
+            held: held.and_then(|base| base.digest),
+            taken: 0,
             expected: target.checkpoint.snapshot.unwrap_or_default(),
             early: BTreeMap::new(),
             early_bytes: 0,
@@ -106,6 +118,7 @@ impl Download {
 
     pub(crate) fn on_page(&mut self, from: ReplicaId, page: &Verified<Page>) {
         let sizes = page.transactions.iter().map(|transaction| transaction.payload().len() + 100);
+        let sizes = sizes.chain(page.outputs.iter().map(|output| output.0.len()));
         self.hold(from, page.digest(), sizes.sum(), Piece::Page(page.clone()));
     }
 
@@ -131,23 +144,25 @@ impl Download {
             if self.turn_ends.get(&from).is_some_and(|end| now < *end) {
                 self.timer.restart(now);
             }
-            if let Phase::Pages { mark, end, until } = &self.phase
+            if let (Phase::Pages { end }, Some((mark, until))) = (&self.phase, &self.found)
                 && end <= until
             {
                 return Some((self.target.clone(), mark.clone()));
             }
         }
-        if self.timer.fire(now) {
+        // A full answer is not followed by more, so there is nothing to wait for.
+        if self.timer.fire(now) || self.taken >= Fetch::MAX_BYTES {
             // A peer gets one request at a time in turn, so one that trickles slows only its share.
             self.turn += 1;
             self.fruitless += 1;
             self.early.clear();
-            self.early_bytes = 0;
+            (self.early_bytes, self.taken) = (0, 0);
             let (run, from) = match self.phase {
                 Phase::Chunks { index, .. } => {
                     (Run::Snapshot(self.target.checkpoint.height), index)
                 }
-                Phase::Pages { end, .. } => (Run::Log, end),
+                Phase::Base { height, index } => (Run::Snapshot(height), index),
+                Phase::Pages { end } => (Run::Log, end),
             };
             let (peer, fetch) = (self.peer()?, Fetch { run, from, count: Fetch::MAX_RECORDS });
             self.turn_ends.insert(peer, now + self.longest_turn);
@@ -157,35 +172,44 @@ impl Download {
     }
 
     fn take(&mut self, piece: Piece, effects: &mut Effects<Output>) {
-        match (piece, &mut self.phase) {
-            (Piece::Chunk(chunk), Phase::Chunks { index, bytes }) => {
-                effects.put(chunk.key(), &Message::Chunk(chunk.share()));
-                bytes.extend_from_slice(&chunk.bytes);
-                *index += 1;
-                let checkpoint = &self.target.checkpoint;
-                self.expected = chunk.next.unwrap_or(checkpoint.log_digest);
-                if chunk.next.is_some() {
-                    return;
-                }
-                match codec::decode::<Snapshot>(bytes) {
-                    Ok(snapshot) => {
-                        let (end, until) = (checkpoint.entries, snapshot.saved.remembered_from);
-                        let mark = Mark::new(&snapshot, 0, bytes.len() as u64);
-                        self.phase = Phase::Pages { mark, end, until };
-                    }
-                    Err(error) => effects.halt(format!(
-                        "the certified snapshot at height {} cannot be read ({error}); run the same \
-                         release as the other replicas",
-                        checkpoint.height
-                    )),
-                }
+        let chunk = match piece {
+            Piece::Chunk(chunk) => chunk,
+            Piece::Page(page) => {
+                let record = codec::encode(&Message::Page(page.share()));
+                self.taken += record.len();
+                effects.writes.push(Write::Put(page.key(), record));
+                (self.phase, self.expected) = (Phase::Pages { end: page.first_seq }, page.previous);
+                return;
             }
-            (Piece::Page(page), Phase::Pages { end, .. }) => {
-                effects.put(page.key(), &Message::Page(page.share()));
-                (*end, self.expected) = (page.first_seq, page.previous);
+        };
+        effects.put(chunk.key(), &Message::Chunk(chunk.share()));
+        self.taken += chunk.bytes.len();
+        if let Phase::Chunks { bytes, .. } = &mut self.phase {
+            bytes.extend_from_slice(&chunk.bytes);
+        }
+        let checkpoint = self.target.checkpoint;
+        let log = (Phase::Pages { end: checkpoint.entries }, checkpoint.log_digest);
+        match (chunk.next, &mut self.phase) {
+            (Some(next), Phase::Chunks { index, .. } | Phase::Base { index, .. }) => {
+                (*index, self.expected) = (*index + 1, next)
             }
-            // The digests of pieces and of pages are made for different purposes, and never match.
-            _ => {}
+            (None, Phase::Chunks { bytes, .. }) => match Snapshot::decode(bytes) {
+                Ok(snapshot) => {
+                    let mark = Mark::new(&snapshot, 0, bytes.len() as u64);
+                    self.found = Some((mark, snapshot.log_start()));
+                    let lacked = snapshot.base.filter(|base| base.digest != self.held);
+                    (self.phase, self.expected) = lacked.map_or(log, |base| {
+                        let (height, index) = (base.position.height, base.last_index());
+                        (Phase::Base { height, index }, base.digest.unwrap_or_default())
+                    });
+                }
+                Err(error) => effects.halt(format!(
+                    "the certified snapshot at height {} cannot be read ({error}); run the same \
+                     release as the other replicas",
+                    checkpoint.height
+                )),
+            },
+            _ => (self.phase, self.expected) = log,
         }
     }
 }

@@ -13,6 +13,7 @@
 //!   replica that has lost its store through its rejoin.
 //! - It keeps proofs of equivocation.
 
+mod base;
 mod catch_up;
 mod checkpoints;
 mod download;
@@ -20,6 +21,7 @@ mod fences;
 mod rejoin;
 mod retention;
 mod roll_call;
+mod signing;
 mod snapshot;
 mod uncertified;
 
@@ -33,19 +35,23 @@ use flashorder_types::messages::{
     Equivocation, Message, Verified,
 };
 use flashorder_types::pipeline::{Reached, SubDag};
+use flashorder_types::state::{Frozen, Position};
 use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{
     Backoff, Digest, Height, Page, ReplicaId, Signer, Timestamp, Tuning, earliest,
 };
 
+pub use base::Base;
 use checkpoints::Checkpoints;
 use download::Download;
 use rejoin::Rejoin;
+use retention::Retention;
 pub use retention::snapshot_heights;
-use retention::{Mark, Retention};
 use roll_call::RollCall;
 pub use roll_call::Standing;
+use signing::Unsigned;
 pub use snapshot::Snapshot;
+use uncertified::Uncertified;
 
 /// What the keeper is told.
 #[derive(Debug)]
@@ -66,6 +72,8 @@ pub enum Input {
     Attendance(ReplicaId, Verified<Attendance>),
     /// The result of the roll call is now durable.
     Called(Standing),
+    /// This is now durable.
+    Synced(Synced),
     /// A peer has passed its own roll call.
     Admitted(ReplicaId),
     /// A peer says that it is rejoining, and whether it needs another round.
@@ -87,6 +95,10 @@ pub enum Output {
     Occupied(Option<Occupation>),
     /// Hand this back as [`Input::Called`].
     Called(Standing),
+    /// Hand this back as [`Input::Synced`].
+    Synced(Synced),
+    /// Whether so many checkpoints wait to be signed that no more blocks are to be delivered.
+    Behind(bool),
     /// A replica that is rejoining needs another round.
     NeedRound,
     /// The roll call is passed, so the stages that sign may begin.
@@ -97,6 +109,15 @@ pub enum Output {
     Equivocator(ReplicaId),
     /// The store has jumped ahead: build every stage again from it.
     Reload,
+}
+
+/// A write that the keeper waits for.
+#[derive(Debug)]
+pub enum Synced {
+    /// A chunk of the application's state.
+    Chunk,
+    /// The certificate of the snapshot at this position, whose state the application may now keep.
+    Snapshot(Position, Frozen),
 }
 
 /// What a replica must finish before it can take part.
@@ -150,10 +171,17 @@ pub struct Keeper {
     executed: Height,
     /// Blocks on their way through ordering and execution. The depot bounds these.
     delivered: VecDeque<Delivered>,
-    /// Roughly what has been stored since the last snapshot.
+    /// Roughly what has been stored for the blocks since the last checkpoint.
+    block_bytes: u64,
+    /// The same from the last snapshot to the last checkpoint that is signed.
     bytes: u64,
+    unsigned: VecDeque<Unsigned>,
+    /// The newest copy of the application's state, which may be under way.
+    base: Option<Base>,
+    awaits_sync: bool,
+    is_behind: bool,
     checkpoints: Checkpoints,
-    uncertified: BTreeMap<Height, Mark>,
+    uncertified: BTreeMap<Height, Uncertified>,
     retention: Retention,
     /// Runs while a certified snapshot is ahead of execution, from the last block executed.
     stalled: Backoff,
@@ -170,12 +198,12 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    /// Starts after `block` and at `frontier`, which are those of the newest certified snapshot in `disk`.
+    /// Starts after `block`, at `frontier` and on `base`, which are those of the newest certified snapshot in `disk`.
     pub fn recover(
         signer: Signer,
         tuning: Tuning,
         disk: &dyn Disk,
-        (block, frontier): (&Block, &Frontier),
+        (block, frontier, base): (&Block, &Frontier, Option<Base>),
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
@@ -190,7 +218,12 @@ impl Keeper {
         Ok(Self {
             executed,
             delivered: VecDeque::new(),
+            block_bytes: 0,
             bytes: 0,
+            unsigned: VecDeque::new(),
+            base,
+            awaits_sync: false,
+            is_behind: false,
             checkpoints: Checkpoints::recover(signer.clone(), &tuning, disk, executed, effects)?,
             uncertified: BTreeMap::new(),
             retention: Retention::recover(signer.clone(), &tuning, disk, now, effects)?,
@@ -227,17 +260,12 @@ impl Keeper {
         }
         self.download.take_if(|download| download.height() <= height);
         self.rejoin.take_if(|rejoin| rejoin.ends_with(&block.block, &frontier, now));
-        self.bytes += bytes;
-        if let Some(Reached { mut checkpoint, saved }) = reached {
-            if let Some(saved) = saved {
-                let snapshot = Snapshot { block: block.block.clone(), frontier, saved };
-                let (digest, size) = snapshot.store(effects);
-                checkpoint.snapshot = Some(digest);
-                let mark = Mark::new(&snapshot, inbox, std::mem::take(&mut self.bytes) + size);
-                self.await_certificate(mark, effects);
-            }
-            effects.emit(Output::Computed(height, checkpoint.digest()));
-            self.checkpoints.computed(checkpoint, self.is_admitted, now, effects);
+        self.block_bytes += bytes;
+        if let Some(Reached { checkpoint, saved, frozen }) = reached {
+            let block = block.block.clone();
+            let snapshot = saved.map(|saved| Snapshot { block, frontier, saved, base: None });
+            let bytes = std::mem::take(&mut self.block_bytes);
+            self.unsigned.push_back(Unsigned { checkpoint, snapshot, frozen, inbox, bytes });
         }
     }
 
@@ -314,6 +342,7 @@ impl Machine for Keeper {
                 self.roll_call.iter_mut().for_each(|it| it.on_answer(from, &answer));
             }
             Input::Called(standing) => self.on_called(standing, effects),
+            Input::Synced(synced) => self.on_synced(synced, effects),
             Input::Admitted(peer) => effects.emit(Output::Greet(peer)),
             Input::Rejoining(peer, needs_round) => {
                 self.rejoin.iter_mut().for_each(|it| it.heard_from(peer, needs_round, now));
@@ -343,6 +372,7 @@ impl Machine for Keeper {
         if self.reloading {
             return;
         }
+        self.sign_checkpoints(now, effects);
         self.settle_checkpoints(now, effects);
         self.checkpoints.wake(self.is_admitted, now, effects);
         // A replica that is rejoining has no other stage running, and will reload in any case.

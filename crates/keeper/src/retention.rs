@@ -31,6 +31,9 @@ pub(crate) struct Mark {
     /// The first chunk of the inbox that later parts need. It is stored in a table of its own.
     #[serde(skip)]
     inbox: u64,
+    /// The height of its [base](crate::base), if it has one. That too has a table of its own.
+    #[serde(skip)]
+    pub(crate) base: Option<Height>,
     /// When we saw it certified, or else when we started.
     #[serde(skip)]
     certified_at: Timestamp,
@@ -38,7 +41,7 @@ pub(crate) struct Mark {
 
 impl Mark {
     pub(crate) fn new(snapshot: &Snapshot, inbox: u64, bytes: u64) -> Self {
-        let Snapshot { block, frontier, saved } = snapshot;
+        let Snapshot { block, frontier, base, .. } = snapshot;
         let next = |(author, count)| {
             let [batch, segment] = PartKind::BOTH.map(|kind| frontier.next(kind, author).start);
             [count, batch, segment]
@@ -48,9 +51,10 @@ impl Mark {
             height: frontier.height(),
             time: block.time,
             next,
-            log: saved.remembered_from,
+            log: snapshot.log_start(),
             bytes,
             inbox,
+            base: base.map(|it| it.position.height),
             certified_at: Timestamp(0),
         }
     }
@@ -138,7 +142,8 @@ impl Retention {
         let marks = disk.load_from(Table::Marks.at(0)).map(|record| {
             let (key, mark) = record?;
             let inbox = disk.load(Table::InboxMarks.at(key.index))?.unwrap_or(0);
-            Ok(Mark { inbox, certified_at: now, ..mark })
+            let base = disk.load(Table::StateMarks.at(key.index))?;
+            Ok(Mark { inbox, base, certified_at: now, ..mark })
         });
         let marks: VecDeque<Mark> = marks.collect::<Result<_, _>>()?;
         if let Some(floor) = marks.front() {
@@ -194,15 +199,17 @@ impl Retention {
         let inbox = self.marks.back().map_or(0, |last| last.inbox).max(mark.inbox);
         effects.put(Table::Marks.at(mark.height.0), &mark);
         effects.put(Table::InboxMarks.at(mark.height.0), &inbox);
+        mark.base.iter().for_each(|base| effects.put(Table::StateMarks.at(mark.height.0), base));
         Mark { inbox, certified_at: now, ..mark }
     }
 
     fn prune(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         let Some(floor) = self.marks.front() else { return };
-        for table in [Table::Blocks, Table::Checkpoints, Table::Marks, Table::InboxMarks] {
+        let marks = [Table::Marks, Table::InboxMarks, Table::StateMarks];
+        for table in [Table::Blocks, Table::Checkpoints].into_iter().chain(marks) {
             delete_below(table.at(floor.height.0), effects);
         }
-        delete_below(Run::Snapshot(floor.height).key(0), effects);
+        delete_below(Run::Snapshot(floor.base.unwrap_or(floor.height)).key(0), effects);
         delete_below(Table::Log.at(floor.log), effects);
 
         let (me, committee) = (self.signer.id(), self.signer.committee());

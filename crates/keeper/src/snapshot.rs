@@ -1,16 +1,15 @@
 //! Everything needed to carry on from a block without what came before it.
 
-use std::ops::Range;
-
 use flashorder_mempool::Frontier;
+use flashorder_types::Digest;
+use flashorder_types::codec::{self, DecodeError};
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{Block, Checkpoint, Chunk, Message, Run, Stored, Verify};
 use flashorder_types::pipeline::Saved;
-use flashorder_types::storage::{Disk, DiskError, Key};
-use flashorder_types::{Digest, Height, codec};
+use flashorder_types::storage::{Disk, DiskError};
 use serde::{Deserialize, Serialize};
 
-use crate::Output;
+use crate::{Base, Output};
 
 /// The replicated state after one block. It is the same, byte for byte, on every honest replica.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,16 +20,29 @@ pub struct Snapshot {
     pub frontier: Frontier,
     /// The states of ordering and execution.
     pub saved: Saved,
+    /// The copy of the application's state that it rests on, unless `saved` has that state. It is
+    /// encoded after the rest, and only if there is one.
+    #[serde(skip)]
+    pub base: Option<Base>,
 }
 
 impl Snapshot {
-    pub(crate) fn keys(height: Height) -> Range<Key> {
-        Run::Snapshot(height).key(0)..Run::Snapshot(height.next()).key(0)
+    /// The snapshot whose chunks hold `bytes`.
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let with_base = |(snapshot, base)| Self { base: Some(base), ..snapshot };
+        codec::decode(bytes).or_else(|_| codec::decode(bytes).map(with_base))
+    }
+
+    /// The first position in the log that it counts on.
+    pub fn log_start(&self) -> u64 {
+        self.saved.remembered_from.min(self.base.map_or(u64::MAX, |it| it.position.entries))
     }
 
     /// Its pieces, last first. The digest of the first is the snapshot's.
     fn chunks(&self) -> impl Iterator<Item = (Chunk, Digest)> + use<> {
-        let (bytes, height) = (codec::encode(self), self.frontier.height());
+        let with_base = |base| codec::encode(&(self, base));
+        let bytes = self.base.map_or_else(|| codec::encode(self), with_base);
+        let height = self.frontier.height();
         let mut next = None;
         (0..bytes.len().div_ceil(Chunk::MAX_BYTES)).rev().map(move |index| {
             let start = index * Chunk::MAX_BYTES;
@@ -67,6 +79,6 @@ impl Snapshot {
             bytes.extend_from_slice(&chunk.bytes);
             expected = chunk.next;
         }
-        codec::decode(&bytes).map_err(|error| DiskError::damaged(run.key(0), error))
+        Self::decode(&bytes).map_err(|error| DiskError::damaged(run.key(0), error))
     }
 }

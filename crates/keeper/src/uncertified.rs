@@ -2,32 +2,46 @@
 
 use flashorder_types::Timestamp;
 use flashorder_types::machine::Effects;
+use flashorder_types::messages::Run;
+use flashorder_types::state::{Frozen, Position};
 use flashorder_types::storage::Write;
 
+use crate::base::LOWEST_INDEX;
 use crate::retention::Mark;
-use crate::{Keeper, Output, Snapshot};
+use crate::{Keeper, Output, Synced};
 
 /// The most snapshots kept while they wait to be certified. The oldest go.
 const MAX_UNCERTIFIED: usize = 4;
 
+#[derive(Debug)]
+pub(crate) struct Uncertified {
+    pub(crate) mark: Mark,
+    pub(crate) position: Position,
+    /// The state that the application is to keep once the snapshot is certified.
+    pub(crate) frozen: Option<Frozen>,
+}
+
 impl Keeper {
-    pub(crate) fn await_certificate(&mut self, mark: Mark, effects: &mut Effects<Output>) {
-        self.uncertified.insert(mark.height, mark);
+    pub(crate) fn await_certificate(&mut self, own: Uncertified, effects: &mut Effects<Output>) {
+        self.uncertified.insert(own.position.height, own);
         if self.uncertified.len() > MAX_UNCERTIFIED {
             self.abandon_oldest(effects);
         }
     }
 
-    /// Deletes a snapshot that was not certified. The next one answers for its share of history.
+    /// Deletes a snapshot that was not certified. The next one answers for its share of history, and
+    /// may rest on its base.
     fn abandon_oldest(&mut self, effects: &mut Effects<Output>) {
-        if let Some((height, oldest)) = self.uncertified.pop_first() {
-            effects.writes.push(Write::DeleteRange(Snapshot::keys(height)));
-            self.uncertified.values_mut().take(1).for_each(|next| next.bytes += oldest.bytes);
+        if let Some((height, Uncertified { mark, .. })) = self.uncertified.pop_first() {
+            let end = if mark.base.is_some() { LOWEST_INDEX } else { 1 << 16 };
+            let run = Run::Snapshot(height);
+            effects.writes.push(Write::DeleteRange(run.key(0)..run.key(end)));
+            self.uncertified.values_mut().take(1).for_each(|next| next.mark.bytes += mark.bytes);
         }
     }
 
     pub(crate) fn settle_checkpoints(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        while let Some(checkpoint) = self.checkpoints.confirm_next(self.executed, now, effects) {
+        while let Some(checkpoint) = self.checkpoints.confirm_next(self.signed(), now, effects) {
             effects.emit(Output::Certified(checkpoint));
             let height = checkpoint.height;
             if self.uncertified.contains_key(&height) {
@@ -35,8 +49,22 @@ impl Keeper {
                     self.abandon_oldest(effects);
                 }
             }
-            if let Some(mark) = self.uncertified.remove(&height) {
+            if let Some(Uncertified { mark, position, frozen }) = self.uncertified.remove(&height) {
                 self.retention.add(mark, now, effects);
+                // Not yet: a restart cannot use a state that is ahead of the store's newest snapshot.
+                let keep = frozen.map(|it| Output::Synced(Synced::Snapshot(position, it)));
+                keep.into_iter().for_each(|keep| effects.emit_durable(keep));
+            }
+        }
+    }
+
+    pub(crate) fn on_synced(&mut self, synced: Synced, effects: &mut Effects<Output>) {
+        match synced {
+            Synced::Chunk => self.awaits_sync = false,
+            Synced::Snapshot(position, state) => {
+                if let Err(why) = state.snapshot.keep(position) {
+                    effects.halt(format!("the application cannot keep its state: {why}"));
+                }
             }
         }
     }

@@ -6,8 +6,8 @@
 //! | each peer's requests for old data | [`PEER_FETCHES`] | the request is dropped |
 //! | each sender's QUIC connections | [`SENDER`], within [`ALL_CLIENTS`] | they are not read |
 //! | long requests that are still arriving | [`ARRIVING`] | the next waits to be read |
-//! | all of HTTP | another [`ALL_CLIENTS`] | the answer is 429 |
-//! | each sender's reads of the log | [`SENDER_LOG_READS`], within [`LOG_READS`] | the request waits outside the mailboxes |
+//! | all of HTTP, and all look-ups and queries | another [`ALL_CLIENTS`] | the answer is 429 |
+//! | each sender's look-ups, queries and reads of the log | [`SENDER_READS`], and for the log [`LOG_READS`] | the request waits outside the mailboxes |
 //! | each stage's timer | [`TIMER`] | the timer fires late |
 //!
 //! Committed blocks on their way through ordering and execution carry no credit, or a slow engine
@@ -25,7 +25,7 @@ pub(crate) const PEER_FETCHES: usize = 256 * UNIT;
 pub(crate) const SENDER: usize = 2 << 20;
 pub(crate) const ARRIVING: usize = 64 << 20;
 pub(crate) const ALL_CLIENTS: usize = 8 << 20;
-pub(crate) const SENDER_LOG_READS: usize = 8 * UNIT;
+pub(crate) const SENDER_READS: usize = 8 * UNIT;
 pub(crate) const LOG_READS: usize = 32 * UNIT;
 pub(crate) const TIMER: usize = 64 * UNIT;
 

@@ -1,5 +1,5 @@
-//! Matches the stages' answers with the HTTP requests that wait for them. To the stages, all of a
-//! sender's requests are one client's.
+//! Matches the stages' answers with the requests that wait for them. To the stages, all of a
+//! sender's HTTP requests are one client's.
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use dashmap::{DashMap, DashSet};
+use flashorder_http::PATIENCE;
+use flashorder_replica::wiring::Viewed;
 use flashorder_types::client::{Executed, Origin, Pacing, Receipt, Refusal, Sender, Verdict};
 use flashorder_types::pipeline::Whereabouts;
 use flashorder_types::{ClientId, TxId};
@@ -16,31 +18,40 @@ use tokio::sync::{oneshot, watch};
 const MAX_EXPIRED: usize = 65_536;
 
 type Answer = Result<Whereabouts, Refusal>;
+type Waiters<T> = DashMap<u64, oneshot::Sender<T>>;
 
 #[derive(Default)]
 pub(crate) struct Desk {
     next: AtomicU64,
     hasher: RandomState,
     /// One for each request in progress.
-    questions: DashMap<u64, oneshot::Sender<Answer>>,
+    questions: Waiters<Answer>,
+    views: Waiters<Viewed>,
     /// Submissions without a receipt, by ticket and by id. The worker's admission bounds them.
     submitted: DashMap<u64, TxId>,
     pending: DashSet<TxId>,
     expired: DashSet<TxId>,
     expired_in_turn: Mutex<VecDeque<TxId>>,
-    pub(super) executed: watch::Sender<Executed>,
+    pub(crate) executed: watch::Sender<Executed>,
 }
 
 /// A question that is withdrawn if its request ends first. A submission stays until its receipt.
-pub(super) struct Question<'a> {
-    desk: &'a Desk,
-    pub(super) ticket: u64,
-    pub(super) answer: oneshot::Receiver<Answer>,
+pub(crate) struct Question<'a, T> {
+    waiters: &'a Waiters<T>,
+    pub(crate) ticket: u64,
+    answer: oneshot::Receiver<T>,
 }
 
-impl Drop for Question<'_> {
+impl<T> Question<'_, T> {
+    /// The answer, unless the stages take too long over it.
+    pub(crate) async fn answer(mut self) -> Option<T> {
+        tokio::time::timeout(PATIENCE, &mut self.answer).await.ok()?.ok()
+    }
+}
+
+impl<T> Drop for Question<'_, T> {
     fn drop(&mut self) {
-        self.desk.questions.remove(&self.ticket);
+        self.waiters.remove(&self.ticket);
     }
 }
 
@@ -56,24 +67,39 @@ impl Desk {
 
     /// Where `sender`'s submissions come from. Tickets are the desk's own, so two senders whose
     /// hashes collide still get the right answers.
-    pub(super) fn origin(&self, sender: Sender) -> Origin {
+    pub(crate) fn origin(&self, sender: Sender) -> Origin {
         let client = ClientId(Self::MARK | self.hasher.hash_one(sender));
         Origin { client, sender, pacing: Pacing::Refusal }
     }
 
-    /// Opens a question, which is a submission of `id` if there is one.
-    pub(super) fn ask(&self, submission: Option<TxId>) -> Question<'_> {
+    fn ask<'a, T>(&self, waiters: &'a Waiters<T>) -> Question<'a, T> {
         let (ticket, (sender, answer)) =
             (self.next.fetch_add(1, Ordering::Relaxed), oneshot::channel());
-        self.questions.insert(ticket, sender);
+        waiters.insert(ticket, sender);
+        Question { waiters, ticket, answer }
+    }
+
+    /// Opens a question about a transaction, which is a submission of this id if there is one.
+    pub(crate) fn ask_about(&self, submission: Option<TxId>) -> Question<'_, Answer> {
+        let question = self.ask(&self.questions);
         if let Some(id) = submission {
-            self.submitted.insert(ticket, id);
+            self.submitted.insert(question.ticket, id);
         }
-        Question { desk: self, ticket, answer }
+        question
+    }
+
+    pub(crate) fn ask_for_view(&self) -> Question<'_, Viewed> {
+        self.ask(&self.views)
+    }
+
+    pub(crate) fn viewed(&self, ticket: u64, viewed: Viewed) {
+        if let Some((_, waiter)) = self.views.remove(&ticket) {
+            let _ = waiter.send(viewed);
+        }
     }
 
     /// What we know of `id` from having submitted it, even if the stages no longer do.
-    pub(super) fn recall(&self, id: &TxId) -> Option<Whereabouts> {
+    pub(crate) fn recall(&self, id: &TxId) -> Option<Whereabouts> {
         let expired = self.expired.contains(id).then_some(Whereabouts::Decided(Verdict::Expired));
         expired.or(self.pending.contains(id).then_some(Whereabouts::Pending))
     }
@@ -130,7 +156,7 @@ mod tests {
     #[test]
     fn a_request_that_ends_as_it_is_accepted_leaves_nothing_pending() {
         let (desk, id) = (Desk::default(), TxId([1; 32]));
-        let question = desk.ask(Some(id));
+        let question = desk.ask_about(Some(id));
         let ticket = question.ticket;
         // The first half of `accepted`.
         desk.pending.insert(id);

@@ -22,15 +22,8 @@ pub enum NodeError {
     #[error("cannot listen on TCP address {0}: {1}; stop what is using it, or change http_listen")]
     Http(SocketAddr, io::Error),
     /// The process may not open enough files.
-    #[error(
-        "the limit of {limit} open files is too low; raise it to {needed} (ulimit -n, or LimitNOFILE)"
-    )]
-    OpenFiles {
-        /// The most that the system allows.
-        limit: u64,
-        /// What the store and every HTTP connection take together.
-        needed: u64,
-    },
+    #[error(transparent)]
+    OpenFiles(#[from] flashorder_http::TooFewFiles),
     /// There is no store to read.
     #[error("{} holds no store; check data_dir, and that this replica has run", .0.display())]
     NoStore(PathBuf),
@@ -70,7 +63,7 @@ impl NodeError {
             Self::Store(error) => {
                 matches!(error.kind(), ErrorKind::OtherIdentity | ErrorKind::NotAStore)
             }
-            Self::NoStore(_) | Self::OpenFiles { .. } => true,
+            Self::NoStore(_) | Self::OpenFiles(_) => true,
             _ => false,
         }
     }

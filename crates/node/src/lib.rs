@@ -10,6 +10,7 @@
 //! | `ordering`, `execution`, `keeper` | one actor each, so that a slow engine or application delays no vote |
 //! | `store-write`, `store-read` | group commit; answers to requests for old data |
 //! | `http` | the HTTP API |
+//! | the runtimes' blocking pools | two queries to the application, and two scans of the store |
 //!
 //! # Links
 //!
@@ -21,7 +22,7 @@ mod actors;
 mod clients;
 mod clock;
 mod credit;
-mod descriptors;
+mod desk;
 mod disk;
 mod error;
 mod http;
@@ -30,6 +31,7 @@ mod peers;
 mod router;
 mod run;
 mod screen;
+mod service;
 #[cfg(test)]
 mod tests;
 mod vitals;
@@ -37,5 +39,4 @@ mod vitals;
 pub use disk::open_store;
 pub use error::NodeError;
 pub use flashorder_network::Partition;
-pub use http::json::{decode_base64, entry_json, outcome_json};
 pub use run::{run, runtime};

@@ -18,7 +18,7 @@ use crate::actors::{reader, stage, writer};
 use crate::clients::{Intake, Outboxes};
 use crate::clock::Clock;
 use crate::credit::{self, Budget, Credit};
-use crate::http::Desk;
+use crate::desk::Desk;
 use crate::metrics::Metrics;
 use crate::screen::Screen;
 use crate::vitals::Vitals;
@@ -197,6 +197,7 @@ impl Router {
                 self.desk.accepted(ticket)
             }
             Event::Found(ticket, found) => self.desk.found(ticket, found),
+            Event::Viewed(ticket, viewed) => self.desk.viewed(ticket, viewed),
             Event::Status(Desk::CLIENT, executed) => self.desk.executed(executed),
             Event::Status(client, executed) => {
                 self.clients.send(client, &Reply::Status(self.status(executed)));

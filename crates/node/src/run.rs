@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flashorder_config::NodeConfig;
+use flashorder_http::{Settings, room_for_connections};
 use flashorder_network::{ClientListener, Network, Partition, Peer};
 use flashorder_replica::{Plugins, Replica, StageId};
 use flashorder_types::{LinkRule, ReplicaId};
@@ -24,10 +25,16 @@ use crate::credit::Credit;
 use crate::disk::StoreDisk;
 use crate::peers::Peers;
 use crate::router::{Mailboxes, Router};
-use crate::{NodeError, descriptors, http};
+use crate::service::Service;
+use crate::{NodeError, http};
 
 /// How long an actor gets to finish the step it is in when the node stops.
 const STOP_WITHIN: Duration = Duration::from_secs(3);
+/// The files that the store, the application's store, the sockets and the runtimes may have open. A
+/// store caches 64, and has some more open while it writes.
+const RESERVED_FILES: u64 = 240;
+/// The application's own directory, within the data directory.
+const APPLICATION: &str = "application";
 const WRITER: &str = "store-write";
 
 /// A runtime that suits [`run`]. `TOKIO_WORKER_THREADS` sets its size; the default is one thread
@@ -40,14 +47,17 @@ pub fn runtime() -> io::Result<Runtime> {
 /// it off from some of its peers.
 pub async fn run(
     config: NodeConfig,
-    plugins: Plugins,
+    mut plugins: Plugins,
     partition: Option<Partition>,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
-    let api = http::Settings {
-        connections: descriptors::room_for_connections(http::MAX_CONNECTIONS)?,
+    let api = Settings {
+        connections: room_for_connections(RESERVED_FILES)?,
         origins: config.http_allow_origins.clone(),
+        roster: config.clients.clone(),
+        tls: None,
     };
+    plugins.applications.set_directory(Some(config.data_dir.join(APPLICATION)));
     let disk = StoreDisk::open(&config)?;
     let mut shutdown = pin!(shutdown);
     let mut ports = bind(&config, partition.as_ref()).await?;
@@ -103,7 +113,7 @@ async fn serve(
     config: &NodeConfig,
     plugins: &Plugins,
     disk: &StoreDisk,
-    api: &http::Settings,
+    api: &Settings,
     (network, listener, http): Ports,
     shutdown: Pin<&mut impl Future<Output = ()>>,
 ) -> Result<Ended, NodeError> {
@@ -121,8 +131,9 @@ async fn serve(
     let http_thread = supervisor.thread("http", Builder::new_multi_thread().enable_all())?;
     let mut tasks = JoinSet::new();
     network.start(Arc::new(Peers::new(router.clone(), &mut tasks)));
-    tasks.spawn(clients::accept(listener.clone(), router.clone()));
-    tasks.spawn_on(http::serve(http, router.clone(), disk.clone(), api.clone()), &http_thread);
+    let service = Service::new(router.clone(), disk.clone());
+    tasks.spawn(clients::accept(listener.clone(), service.clone()));
+    tasks.spawn_on(http::serve(http, service, api.clone()), &http_thread);
     tracing::info!(
         replica = %me,
         committee = format_args!("{:.8}", committee.digest()),

@@ -11,14 +11,16 @@ mod log;
 mod plugins;
 mod recovery;
 mod replay;
+mod restoring;
 mod serve;
 mod stage;
 pub mod wiring;
 
 pub use inbound::{Rejected, link_changed, receive, receive_decoded};
 pub use log::{find_in_log, read_log};
-pub use plugins::{Actors, DEFAULT_ENGINE, Plugins, SetupError, Tamper};
+pub use plugins::{Actors, DEFAULT_APPLICATION, DEFAULT_ENGINE, Plugins, SetupError, Tamper};
 pub use recovery::{Replica, StartError};
 pub use replay::{Replay, ReplayError};
+pub use restoring::History;
 pub use serve::serve;
 pub use stage::{Stage, StageId};

@@ -8,9 +8,10 @@ use flashorder_types::messages::{CertifiedCheckpoint, Stored};
 use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{Committee, Entry, Page, TxId};
 
-/// Roughly the most payload in one reply to a client. With the largest payload and the entries'
-/// other fields on top, it still fits a frame.
+/// Roughly the most bytes in one reply to a client. With the largest entry on top, it still fits a frame.
 const MAX_REPLY_BYTES: usize = 512 << 10;
+/// About what an entry takes besides its payload and output.
+const ENTRY_BYTES: usize = 40;
 
 /// The stored log from position `from`: at most `limit` entries, and no more than fits a frame.
 pub fn read_log(disk: &dyn Disk, from: u64, limit: usize) -> Result<Reply, DiskError> {
@@ -34,7 +35,7 @@ pub fn read_log(disk: &dyn Disk, from: u64, limit: usize) -> Result<Reply, DiskE
             if entries.len() >= limit.min(MAX_ITEMS) || bytes >= MAX_REPLY_BYTES {
                 return Ok(Reply::Entries(entries));
             }
-            bytes += entry.transaction.payload().len();
+            bytes += ENTRY_BYTES + entry.transaction.payload().len() + entry.output.len();
             entries.push(entry);
         }
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use flashorder_execution::{Application, ApplicationError, Applications};
+use flashorder_execution::{ApplicationError, Applications, Hosted};
 use flashorder_fairdag::{Absolute, Relative};
 use flashorder_ordering::Engines;
 use flashorder_sequencing::{ActorError, CommitOrder, FairOrder, OrderingActor};
@@ -14,8 +14,10 @@ use crate::{Stage, StageId};
 
 /// The engine that a new committee gets.
 pub const DEFAULT_ENGINE: &str = "flashorder-majority";
+/// The application that it gets.
+pub const DEFAULT_APPLICATION: &str = "smallbank";
 
-type Started = (Box<dyn OrderingActor>, Box<dyn Application>);
+type Started = (Box<dyn OrderingActor>, Hosted);
 type Factory = dyn Fn(&Rules) -> Result<Box<dyn OrderingActor>, ActorError> + Send + Sync;
 
 /// Ordering actors, which replace the release rule as well as the engine.
@@ -136,7 +138,7 @@ impl Plugins {
         if self.tamper.is_some() && !rules.testing {
             return Err(SetupError::NotForTesting);
         }
-        let application = self.applications.start(&rules.application)?;
+        let application = self.applications.host(&rules.application)?;
         let name = rules.engine.name.clone();
         let actor = match (self.actors.0.get(&name), self.engines.get(&name)) {
             (Some(factory), _) => factory(rules),

@@ -11,15 +11,15 @@ use flashorder_mempool::primary::Primary;
 use flashorder_mempool::worker::Worker;
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine};
 use flashorder_types::messages::{
-    CertifiedBlock, CertifiedCheckpoint, Message, PartKind, Signatures, Stored,
+    CertifiedBlock, CertifiedCheckpoint, Chunk, Message, PartKind, Signatures, Stored, Verified,
 };
-use flashorder_types::storage::{Disk, DiskError, Table, Write};
+use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
 use flashorder_types::{Committee, Height, Page, Signer, Timestamp, Tuning};
 
 use crate::gate::{Absent, Gated};
 use crate::stage::address;
 use crate::wiring::{Route, Wired};
-use crate::{Plugins, Replay, ReplayError, SetupError, Stage, StageId};
+use crate::{History, Plugins, Replay, ReplayError, SetupError, Stage, StageId};
 
 /// Why a replica could not start.
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +37,12 @@ pub enum StartError {
     /// Replaying what is stored does not give the certified result.
     #[error("{0}")]
     Diverged(String),
+    /// The application has a state of its own, and the store has nothing that leads to it.
+    #[error(
+        "the application has kept its state at height {0}, but the store has no snapshot; delete the \
+         application's state, and the replica will build it again"
+    )]
+    ApplicationAhead(Height),
     /// An earlier start found that the store lacks things which its key has signed.
     #[error("{KEY_IN_USE}")]
     KeyInUse,
@@ -65,12 +71,10 @@ impl Replica {
         disk: &dyn Disk,
         now: Timestamp,
     ) -> Result<Self, StartError> {
-        let mut replay = Replay::new(signer.committee(), plugins)?;
-        if let Some(height) = snapshot_heights(disk).next_back().transpose()? {
-            restore(&mut replay, disk, height)?;
-        }
+        let mut replay = restore(signer.committee(), plugins, disk)?;
         let inspector = replay.executor.inspector();
-        let (mut effects, start) = (Effects::default(), (&replay.block, &replay.frontier));
+        let (mut effects, start) =
+            (Effects::default(), (&replay.block, &replay.frontier, replay.base));
         let mut keeper =
             Keeper::recover(signer.clone(), tuning.clone(), disk, start, now, &mut effects)?;
         let mut built = match Standing::of(disk, tuning)? {
@@ -104,28 +108,64 @@ fn gate(id: StageId, (stage, first_step): Built) -> Built {
     (Box::new(Gated::new(stage, first_step)), Effects::default())
 }
 
-fn restore(replay: &mut Replay, disk: &dyn Disk, height: Height) -> Result<(), StartError> {
+/// The state at the newest certified snapshot in `disk`.
+fn restore(
+    committee: &Arc<Committee>,
+    plugins: &Plugins,
+    disk: &dyn Disk,
+) -> Result<Replay, StartError> {
+    let mut replay = Replay::new(committee, plugins)?;
+    let kept = replay.executor.application().kept();
+    let Some(height) = snapshot_heights(disk).next_back().transpose()? else {
+        return match kept.filter(|kept| kept.entries > 0) {
+            Some(kept) => Err(StartError::ApplicationAhead(kept.height)),
+            None => Ok(replay),
+        };
+    };
     let key = Table::Checkpoints.at(height.0);
     let certified = CertifiedCheckpoint::load(disk, key)?;
     let checkpoint = certified.ok_or_else(|| DiskError::damaged(key, "it is missing"))?.checkpoint;
     let snapshot = Snapshot::load(disk, &checkpoint)?;
-    let (mut next, mut digest) = (snapshot.saved.remembered_from, None);
-    replay.restore(snapshot)?;
 
-    let mut pages = Page::load_from(disk, Table::Log.at(next));
-    while next < checkpoint.entries {
-        let follows =
-            |page: &Page| page.first_seq == next && digest.is_none_or(|it| it == page.previous);
-        let page = pages.next().transpose()?.filter(|page| follows(page));
-        let page =
-            page.ok_or_else(|| DiskError::damaged(Table::Log.at(next), "a page is missing"))?;
-        replay.recall(&page);
-        (next, digest) = (page.end_seq(), Some(page.digest()));
+    let mut history = StoredHistory(disk);
+    let mut connects = |entries| {
+        entries == checkpoint.entries
+            || entries < checkpoint.entries && history.page(entries).is_ok()
+    };
+    if let Some(kept) = kept.filter(|kept| connects(kept.entries)) {
+        match replay.restore((snapshot.clone(), &checkpoint), Some(kept.entries), &mut history) {
+            Ok(()) => return Ok(replay),
+            Err(why) => tracing::warn!("the application's own state is of no use: {why}"),
+        }
+        drop(replay);
+        replay = Replay::new(committee, plugins)?;
     }
-    if digest.is_some_and(|digest| digest != checkpoint.log_digest) {
-        return Err(DiskError::damaged(Table::Log.at(next), "it is not the certified log").into());
+    replay.restore((snapshot, &checkpoint), None, &mut history)?;
+    Ok(replay)
+}
+
+struct StoredHistory<'a>(&'a dyn Disk);
+
+impl History for StoredHistory<'_> {
+    type Error = StartError;
+
+    fn chunk(&mut self, key: Key) -> Result<Verified<Chunk>, StartError> {
+        Ok(Chunk::load(self.0, key)?.ok_or_else(|| DiskError::damaged(key, "it is missing"))?)
     }
-    Ok(())
+
+    fn page(&mut self, seq: u64) -> Result<Verified<Page>, StartError> {
+        let page = Page::load_from(self.0, Table::Log.at(seq)).next().transpose()?;
+        let missing = || DiskError::damaged(Table::Log.at(seq), "a page is missing");
+        Ok(page.filter(|page| page.first_seq == seq).ok_or_else(missing)?)
+    }
+
+    fn altered(&self, key: Key) -> StartError {
+        DiskError::damaged(key, "it is not what was certified").into()
+    }
+
+    fn refused(&self, cause: ReplayError) -> StartError {
+        cause.into()
+    }
 }
 
 /// Executes the stored blocks for as long as the store has all that they add.
@@ -176,7 +216,7 @@ fn pipeline(
     replay: Replay,
     now: Timestamp,
 ) -> Result<Vec<Built>, DiskError> {
-    let Replay { block, frontier, sequencer, executor } = replay;
+    let Replay { block, frontier, sequencer, executor, .. } = replay;
     let (committee, me) = (signer.committee(), signer.id());
     let stored = CertifiedBlock::load(disk, Table::Blocks.at(block.height().0))?;
     let signatures = stored.map_or_else(Signatures::default, |stored| stored.signatures.clone());

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use flashorder_execution::ApplicationError;
 use flashorder_execution::executor::Executor;
-use flashorder_keeper::Snapshot;
+use flashorder_keeper::Base;
 use flashorder_mempool::Frontier;
 use flashorder_sequencing::{ActorError, Sequencer};
 use flashorder_types::messages::Block;
 use flashorder_types::pipeline::{Reached, SubDag};
-use flashorder_types::{Committee, Page};
+use flashorder_types::{Committee, Height, Page};
 
 use crate::{Plugins, SetupError};
 
@@ -23,6 +23,9 @@ pub enum ReplayError {
     /// The application refused its saved state.
     #[error("the application cannot be restored from the snapshot: {0}")]
     Application(#[from] ApplicationError),
+    /// The application failed on a block.
+    #[error("the application failed at height {0}: {1}")]
+    Execution(Height, ApplicationError),
 }
 
 /// The replicated state of a replica after some block.
@@ -37,6 +40,8 @@ pub struct Replay {
     pub sequencer: Sequencer,
     /// The execution stage.
     pub executor: Executor,
+    /// The base of the last snapshot, if it has one.
+    pub base: Option<Base>,
 }
 
 impl Replay {
@@ -48,22 +53,8 @@ impl Replay {
             frontier: Frontier::genesis(committee.size()),
             sequencer: Sequencer::new(committee.clone(), actor),
             executor: Executor::new(application),
+            base: None,
         })
-    }
-
-    /// Jumps from the first state to `snapshot`. Each page of the log from its `remembered_from`
-    /// must then go to [`recall`](Self::recall), in order.
-    pub fn restore(&mut self, snapshot: Snapshot) -> Result<(), ReplayError> {
-        self.sequencer.restore(&snapshot.saved.ordering)?;
-        self.executor.restore(&snapshot.saved.execution)?;
-        (self.block, self.frontier) = (snapshot.block, snapshot.frontier);
-        Ok(())
-    }
-
-    /// Remembers the ids and outcomes of a page from before the snapshot.
-    pub fn recall(&mut self, page: &Page) {
-        self.sequencer.recall(page);
-        self.executor.recall(page);
     }
 
     /// Orders and executes `block`, which added `sub_dag`. Returns the new pages of the log, and the
@@ -74,6 +65,7 @@ impl Replay {
         sub_dag: &SubDag,
     ) -> Result<(Vec<Page>, Option<Reached>), ReplayError> {
         self.block.clone_from(block);
-        Ok(self.executor.execute(self.sequencer.commit(sub_dag)?))
+        let executed = self.executor.execute(self.sequencer.commit(sub_dag)?);
+        executed.map_err(|cause| ReplayError::Execution(sub_dag.height, cause))
     }
 }

@@ -7,9 +7,6 @@ use flashorder_types::messages::{
 use flashorder_types::storage::{Caveat, Disk, DiskError, Table};
 use flashorder_types::{MAX_REPLICAS, ReplicaId, codec};
 
-/// Roughly the most bytes in the answer to one request.
-const MAX_BYTES: usize = 2 << 20;
-
 /// The stored messages that `peer` asks for, as many as the limits allow.
 pub fn serve(disk: &dyn Disk, peer: ReplicaId, fetch: Fetch) -> Result<Vec<Packet>, DiskError> {
     let (to, first, count) =
@@ -30,14 +27,15 @@ pub fn serve(disk: &dyn Disk, peer: ReplicaId, fetch: Fetch) -> Result<Vec<Packe
     for record in records.take(count as usize) {
         let (key, mut frame) = record?;
         if let Run::Parts(..) = fetch.run
-            && let Ok(packed @ Message::PackedPart(_)) = codec::decode(&frame)
+            && let packed @ Message::PackedPart(_) =
+                codec::decode(&frame).map_err(|it| DiskError::damaged(key, it))?
         {
             let Some(part) = Part::open(disk, key, packed)? else { continue };
             frame = part.whole();
         }
         bytes += frame.len();
         packets.push(Packet { to, lane: Lane::Sync, frame });
-        if bytes >= MAX_BYTES {
+        if bytes >= Fetch::MAX_BYTES {
             break;
         }
     }

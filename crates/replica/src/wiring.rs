@@ -16,8 +16,8 @@
 //! which they were sent.
 
 use flashorder_consensus::{self as consensus, Consensus};
-pub use flashorder_execution::executor::Advance;
 use flashorder_execution::executor::{self, Executor};
+pub use flashorder_execution::executor::{Advance, Viewed};
 pub use flashorder_keeper::Occupation;
 use flashorder_keeper::{self as keeper, Delivered, Keeper};
 use flashorder_mempool::depot::{self, Depot};
@@ -29,7 +29,7 @@ use flashorder_types::client::{Executed, Notice, Origin, Receipt, Submission};
 use flashorder_types::machine::Machine;
 use flashorder_types::messages::{Checkpoint, Fetch};
 use flashorder_types::pipeline::Whereabouts;
-use flashorder_types::{ClientId, ReplicaId, Round, TxId, View};
+use flashorder_types::{ClientId, Height, ReplicaId, Round, TxId, View};
 
 use crate::StageId;
 
@@ -58,6 +58,8 @@ pub enum Event {
     Answered(usize),
     /// The answer to [`inquire`] under this ticket.
     Found(u64, Whereabouts),
+    /// The answer to [`view`] under this ticket.
+    Viewed(u64, Viewed),
     /// Where execution stands.
     Advanced(Advance),
     /// What the replica must finish before it can take part, if anything.
@@ -175,6 +177,11 @@ pub fn inquire(ticket: u64, id: TxId) -> Route {
     worker::Input::Inquire(ticket, id).into()
 }
 
+/// Where a request for the application's state enters, at `height` if that is still held.
+pub fn view(ticket: u64, height: Option<Height>) -> Route {
+    executor::Input::View(ticket, height).into()
+}
+
 fn from_worker(output: worker::Output, to: Deliver) {
     use worker::Output::*;
     match output {
@@ -281,6 +288,7 @@ fn from_executor(output: executor::Output, to: Deliver) {
             to(keeper::Input::Executed(height, reached).into());
         }
         Found(ticket, found) => to(Event::Found(ticket, found).into()),
+        Viewed(ticket, viewed) => to(Event::Viewed(ticket, viewed).into()),
         Advanced(advance) => to(Event::Advanced(advance).into()),
         WakeAt(time) => to(primary::Input::WakeAt(time).into()),
     }
@@ -293,6 +301,8 @@ fn from_keeper(output: keeper::Output, to: Deliver) {
         Certified(checkpoint) => to(Event::Certified(checkpoint).into()),
         Occupied(with) => to(Event::Occupied(with).into()),
         Called(standing) => to(keeper::Input::Called(standing).into()),
+        Synced(synced) => to(keeper::Input::Synced(synced).into()),
+        Behind(is_behind) => to(depot::Input::Pause(is_behind).into()),
         NeedRound => to(primary::Input::Pending.into()),
         Admitted => {
             StageId::SIGNING.into_iter().for_each(|it| to(Route::Stage(Input::Admit(it))));

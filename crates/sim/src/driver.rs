@@ -182,7 +182,13 @@ impl World {
                     Input::Depot(depot::Input::Sealed(part))
                         if part.kind() == PartKind::Segment =>
                     {
-                        sightings = unwritten.pop_front().unwrap_or_default()
+                        let seen = unwritten.pop_front();
+                        ensure!(
+                            seen.is_some() || !honest,
+                            Health,
+                            "replica {host} sealed a segment of nothing that it saw"
+                        );
+                        sightings = seen.unwrap_or_default();
                     }
                     _ => {}
                 }

@@ -7,6 +7,7 @@ use flashorder_replica::{Plugins, Stage, StageId};
 use flashorder_types::{Signer, Tuning, TxId};
 
 use crate::Micros;
+use crate::application::Kept;
 use crate::erratic::Erratic;
 use crate::plan::Machine;
 use crate::storage::Storage;
@@ -27,6 +28,7 @@ pub(crate) struct Host {
     pub(crate) tuning: Tuning,
     pub(crate) plugins: Plugins,
     pub(crate) storage: Storage,
+    pub(crate) application: Kept,
     /// Rises with each crash, which cancels the events of the life before.
     pub(crate) life: u32,
     /// Empty while the process is down.
@@ -41,8 +43,16 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    pub(crate) fn new(machine: Machine, signer: Signer, tuning: Tuning, plugins: Plugins) -> Self {
+    pub(crate) fn new(
+        machine: Machine,
+        signer: Signer,
+        tuning: Tuning,
+        mut plugins: Plugins,
+    ) -> Self {
+        let application = Kept::default();
+        application.install(&mut plugins.applications);
         Self {
+            application,
             links: vec![false; signer.committee().size()],
             machine,
             signer,

@@ -15,6 +15,7 @@
 //! # Ok::<(), flashorder_sim::OptionError>(())
 //! ```
 
+mod application;
 mod checks;
 mod clients;
 mod driver;

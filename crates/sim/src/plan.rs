@@ -130,6 +130,10 @@ impl Plan {
             plan.choose_conditions();
             plan.choose_partitions();
             plan.choose_crashes();
+            if plan.random.clone().random_ratio(1, 3) {
+                plan.injected.insert("block-application".into());
+                plan.rules.application = Component::named(crate::application::NAME);
+            }
         }
         plan
     }

@@ -202,6 +202,7 @@ impl World {
             Fault::Wipe(host, away) => {
                 self.crash(host, away);
                 self.hosts[host].storage = Default::default();
+                self.hosts[host].application.erase();
                 self.hosts[host].tuning.rejoin = true;
                 self.checks.signatures.on_wipe(self.hosts[host].signer.id());
             }
@@ -231,6 +232,10 @@ impl World {
         it.actors.clear();
         it.unwritten.clear();
         it.life += 1;
+        // The operator deletes the application's state, so that it is built from the base.
+        if it.life.is_multiple_of(3) {
+            it.application.erase();
+        }
         self.checks.forget_process(host);
         self.report_links();
     }

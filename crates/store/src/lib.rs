@@ -42,4 +42,4 @@ mod store;
 
 pub use directory::FORMAT_VERSION;
 pub use error::{ErrorKind, StoreError};
-pub use store::{Change, MAX_KEY, MAX_VALUE, Options, Store};
+pub use store::{Change, MAX_KEY, MAX_VALUE, Options, Store, StoreSnapshot};

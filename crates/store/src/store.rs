@@ -86,9 +86,7 @@ impl Store {
 
     /// The value of `key`. Never waits for a commit.
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let engine = &self.0.engine;
-        let value = engine.visible().get(&engine.keyspace, data_key(key));
-        Ok(value.map_err(|error| self.failed(error))?.map(Bytes::from))
+        self.snapshot().get(key)
     }
 
     /// The keys from `from` up to but excluding `to`, with their values, as of this call. Values
@@ -98,13 +96,12 @@ impl Store {
         from: &[u8],
         to: &[u8],
     ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes), StoreError>> + Send + use<> {
-        let (store, engine) = (self.clone(), &self.0.engine);
-        let entries = (from < to)
-            .then(|| engine.visible().range(&engine.keyspace, data_key(from)..data_key(to)));
-        entries.into_iter().flatten().map(move |entry| {
-            let (key, value) = entry.into_inner().map_err(|error| store.failed(error))?;
-            Ok((Bytes::from(key).slice(1..), value.into()))
-        })
+        self.snapshot().range(from, to)
+    }
+
+    /// The state after the last commit. Memory and disk space are not given back while it lives.
+    pub fn snapshot(&self) -> StoreSnapshot {
+        StoreSnapshot { visible: self.0.engine.visible(), store: self.clone() }
     }
 
     /// The space that the store's files take on disk. This lists them, so it is slow.
@@ -118,6 +115,36 @@ impl Store {
 
     fn failed(&self, error: fjall::Error) -> StoreError {
         ErrorKind::fjall(error).at(self.dir())
+    }
+}
+
+/// A store's state after one commit. It keeps the store open.
+#[derive(Clone)]
+pub struct StoreSnapshot {
+    visible: fjall::Snapshot,
+    store: Store,
+}
+
+impl StoreSnapshot {
+    /// As [`Store::get`].
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let value = self.visible.get(&self.store.0.engine.keyspace, data_key(key));
+        Ok(value.map_err(|error| self.store.failed(error))?.map(Bytes::from))
+    }
+
+    /// As [`Store::range`].
+    pub fn range(
+        &self,
+        from: &[u8],
+        to: &[u8],
+    ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes), StoreError>> + Send + use<> {
+        let (store, keyspace) = (self.store.clone(), &self.store.0.engine.keyspace);
+        let entries =
+            (from < to).then(|| self.visible.range(keyspace, data_key(from)..data_key(to)));
+        entries.into_iter().flatten().map(move |entry| {
+            let (key, value) = entry.into_inner().map_err(|error| store.failed(error))?;
+            Ok((Bytes::from(key).slice(1..), value.into()))
+        })
     }
 }
 

@@ -6,20 +6,27 @@ use std::net::{IpAddr, Ipv6Addr};
 use ed25519_dalek::Signer as _;
 use serde::{Deserialize, Serialize};
 
-use crate::codec::at_most;
+use crate::codec::{Blob, at_most};
+use crate::log::detailed;
 use crate::{
-    ClientId, Digest, Entry, Height, Outcome, ReplicaId, Round, SigningKey, Transaction,
+    ClientId, Digest, Entry, Height, Outcome, ReplicaId, Round, SigningKey, Transaction, TxId,
     VerifyingKey, View,
 };
 
 /// The revision of this protocol, which a client announces in its greeting. One that announces 0
-/// cannot decode [`Reply::Credit`] or [`Refusal::Unlisted`], and is sent neither.
-pub const REVISION: u8 = 1;
+/// cannot decode [`Reply::Credit`] or [`Refusal::Unlisted`], and is sent neither. One that announces
+/// 2 or more is sent [`Reply::Log`] in place of [`Reply::Entries`].
+pub const REVISION: u8 = 2;
+
+/// The most bytes in a query to the application.
+pub const MAX_QUERY_BYTES: usize = 256 << 10;
+/// The most bytes in its result.
+pub const MAX_RESULT_BYTES: usize = 768 << 10;
 
 /// The most transactions in one request, and the most receipts or entries in one reply.
 pub const MAX_ITEMS: usize = 4_096;
 
-/// From a client to a replica.
+/// From a client to a replica. `Read`, `Length`, `Find` and `Query` are answered in the order asked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Request {
@@ -39,6 +46,17 @@ pub enum Request {
     /// Says who is asking, to a replica that lists its clients. It has no answer, and counts only
     /// as the first request on a connection.
     Identify(Proof),
+    /// Answered with [`Reply::Length`].
+    Length,
+    /// Answered with [`Reply::Found`] or [`Reply::Busy`].
+    Find(TxId),
+    /// A question for the application. Answered with [`Reply::Answer`] or [`Reply::Busy`].
+    Query {
+        /// What the application is given.
+        query: Blob,
+        /// The height to answer at. The newest is used if there is none, or if that state is not held.
+        height: Option<Height>,
+    },
 }
 
 /// What shows that a client is one that the operator has listed.
@@ -190,6 +208,39 @@ pub enum Reply {
     },
     /// How much the client may send from now on.
     Credit(Credit),
+    /// [`Entries`](Self::Entries), with all their fields.
+    Log(#[serde(deserialize_with = "at_most::<_, _, MAX_ITEMS>")] Vec<Detailed>),
+    /// The length of the log.
+    Length(u64),
+    /// What is known of a transaction.
+    Found(Found),
+    /// What the application said to a query.
+    Answer {
+        /// The last block that it had executed.
+        height: Height,
+        /// Its result, or why it gave none.
+        result: Result<Blob, String>,
+    },
+    /// The replica has no time for the question now.
+    Busy,
+}
+
+/// An entry that is encoded with all its fields.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Detailed(#[serde(with = "detailed")] pub Entry);
+
+/// What is known of a transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Found {
+    /// It has not been seen, or is no longer kept.
+    Unknown,
+    /// It has been seen, and has no fate yet.
+    Pending,
+    /// Block time passed its expiry first, so it will never be executed.
+    Expired,
+    /// It is this entry of the log.
+    Committed(#[serde(with = "detailed")] Entry),
 }
 
 /// One replica's word on one submission.

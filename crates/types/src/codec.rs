@@ -88,6 +88,10 @@ impl<'de: 'a, 'a> Deserialize<'de> for Raw<'a> {
     }
 }
 
+/// A [`Raw`] that owns its bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Blob(#[serde(with = "blob")] pub Bytes);
+
 /// For `#[serde(with = "codec::blob")]` on a [`Bytes`] field.
 pub mod blob {
     use super::{Bytes, Deserialize, Deserializer, Raw, Serializer};

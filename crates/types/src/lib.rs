@@ -10,6 +10,7 @@ pub mod messages;
 pub mod pipeline;
 pub mod planted;
 pub mod probation;
+pub mod state;
 pub mod storage;
 pub mod supported;
 
@@ -32,7 +33,7 @@ pub use ed25519_dalek::{SigningKey, VerifyingKey};
 pub use expiring::{ExpiringMap, GRACE, Place};
 pub use ids::{ClientId, Cut, Height, ReplicaId, Round, View};
 pub use links::{Conditions, LinkRule};
-pub use log::{Entry, Outcome, Page};
+pub use log::{Entry, MAX_OUTPUT_BYTES, Outcome, Page};
 pub use time::{Backoff, Timestamp, earliest};
 pub use transaction::{Transaction, TxId};
 pub use tuning::Tuning;

@@ -1,10 +1,12 @@
 //! The ordered log that replicas output.
 
+use bytes::Bytes;
 use flashorder_ordering::MAX_WINDOW;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
-use crate::codec::at_most;
+use crate::codec::{Blob, Raw, at_most};
 use crate::storage::{Key, Table};
+use crate::version::Extended;
 use crate::{Digest, Hasher, Height, Timestamp, Transaction};
 
 /// What the application made of a transaction.
@@ -34,7 +36,13 @@ impl Outcome {
     }
 }
 
+/// The most bytes in one transaction's output.
+pub const MAX_OUTPUT_BYTES: usize = 64 << 10;
+
 /// One transaction in the log.
+///
+/// Its encoding is that of the first release, and so leaves out `height`, `time` and `output`. Those
+/// are also zero and empty if a replica of that release gave the entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Entry {
@@ -46,11 +54,37 @@ pub struct Entry {
     pub transaction: Transaction,
     /// The application's answer.
     pub outcome: Outcome,
+    /// The block that released it.
+    #[serde(skip)]
+    pub height: Height,
+    /// That block's time.
+    #[serde(skip)]
+    pub time: Timestamp,
+    /// The bytes that the application answered with, if any.
+    #[serde(skip)]
+    pub output: Bytes,
+}
+
+/// For `#[serde(with = "detailed")]` on an [`Entry`] that is to be encoded with all its fields.
+pub(crate) mod detailed {
+    use serde::Deserializer;
+
+    use super::*;
+
+    pub(crate) fn serialize<S: Serializer>(entry: &Entry, to: S) -> Result<S::Ok, S::Error> {
+        (entry, entry.height, entry.time, Raw(&entry.output)).serialize(to)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Entry, D::Error> {
+        let (entry, height, time, Blob(output)) = Deserialize::deserialize(from)?;
+        Ok(Entry { height, time, output, ..entry })
+    }
 }
 
 /// An executed window, or as much of one as fits [`Page::MAX_BYTES`]: the unit in which the log is
 /// hashed, stored and sent.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(from = "EncodedPage")]
 pub struct Page {
     /// Its window's position among windows, from 0.
     pub window: u64,
@@ -63,31 +97,63 @@ pub struct Page {
     /// The log's digest before this page.
     pub previous: Digest,
     /// The transactions, in order. Never empty.
-    #[serde(deserialize_with = "at_most::<_, _, MAX_WINDOW>")]
     pub transactions: Vec<Transaction>,
     /// The outcome of each.
-    #[serde(deserialize_with = "at_most::<_, _, MAX_WINDOW>")]
     pub outcomes: Vec<Outcome>,
+    /// The output of each, or nothing if all are empty.
+    pub outputs: Vec<Blob>,
+}
+
+#[derive(Deserialize)]
+struct EncodedPage {
+    window: Extended<EncodedOutputs, { u64::MAX }>,
+    height: Height,
+    time: Timestamp,
+    first_seq: u64,
+    previous: Digest,
+    #[serde(deserialize_with = "at_most::<_, _, MAX_WINDOW>")]
+    transactions: Vec<Transaction>,
+    #[serde(deserialize_with = "at_most::<_, _, MAX_WINDOW>")]
+    outcomes: Vec<Outcome>,
+}
+
+#[derive(Deserialize)]
+struct EncodedOutputs(#[serde(deserialize_with = "at_most::<_, _, MAX_WINDOW>")] Vec<Blob>);
+
+impl From<EncodedPage> for Page {
+    fn from(encoded: EncodedPage) -> Self {
+        let EncodedPage { window, height, time, first_seq, previous, transactions, outcomes } =
+            encoded;
+        let (window, outputs) = (window.0, window.1.map_or_else(Vec::new, |it| it.0));
+        Self { window, height, time, first_seq, previous, transactions, outcomes, outputs }
+    }
+}
+
+impl Serialize for Page {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { height, time, first_seq, previous, transactions, outcomes, .. } = self;
+        (self.extended_window(), height, time, first_seq, previous, transactions, outcomes)
+            .serialize(serializer)
+    }
 }
 
 impl Page {
-    /// A page ends with the transaction that brings its payloads to this many bytes.
+    /// A page ends with the transaction that brings its payloads and outputs to this many bytes.
     pub const MAX_BYTES: usize = 1 << 20;
 
-    /// Cuts a window into the transactions of its pages.
-    pub fn cut(mut window: Vec<Transaction>) -> Vec<Vec<Transaction>> {
-        let (mut starts, mut bytes) = (Vec::new(), 0);
-        for (place, transaction) in window.iter().enumerate() {
-            if bytes >= Self::MAX_BYTES {
-                starts.push(place);
-                bytes = 0;
-            }
-            bytes += transaction.payload().len();
-        }
-        let mut pages: Vec<_> = starts.into_iter().rev().map(|at| window.split_off(at)).collect();
-        pages.push(window);
-        pages.reverse();
-        pages
+    /// How many of `transactions`, which have these `outputs` or none, go into the next page.
+    pub fn fitting(transactions: &[Transaction], outputs: &[Blob]) -> usize {
+        let mut bytes = 0;
+        let fills = |(place, transaction): (usize, &Transaction)| {
+            bytes += transaction.payload().len() + outputs.get(place).map_or(0, |it| it.0.len());
+            bytes >= Self::MAX_BYTES
+        };
+        transactions.iter().enumerate().position(fills).map_or(transactions.len(), |last| last + 1)
+    }
+
+    /// A page without outputs is encoded and hashed as in the first release.
+    fn extended_window(&self) -> Extended<&[Blob], { u64::MAX }> {
+        Extended(self.window, Some(&self.outputs[..]).filter(|it| !it.is_empty()))
     }
 
     /// Where it is stored.
@@ -98,7 +164,7 @@ impl Page {
     /// The log's digest up to and including this page.
     pub fn digest(&self) -> Digest {
         Hasher::new("log")
-            .value(&(self.window, self.height, self.time, self.first_seq, self.previous))
+            .value(&(self.extended_window(), self.height, self.time, self.first_seq, self.previous))
             .bytes(&crate::messages::packed_ids(&self.transactions))
             .value(&self.outcomes)
             .finish()
@@ -111,9 +177,12 @@ impl Page {
 
     /// Its entries, in order.
     pub fn into_entries(self) -> impl Iterator<Item = Entry> {
-        let window = self.window;
-        (self.first_seq..)
-            .zip(self.transactions.into_iter().zip(self.outcomes))
-            .map(move |(seq, (transaction, outcome))| Entry { seq, window, transaction, outcome })
+        let Self { window, height, time, .. } = self;
+        let mut outputs = self.outputs.into_iter();
+        let executed = self.transactions.into_iter().zip(self.outcomes);
+        (self.first_seq..).zip(executed).map(move |(seq, (transaction, outcome))| {
+            let Blob(output) = outputs.next().unwrap_or_default();
+            Entry { seq, window, transaction, outcome, height, time, output }
+        })
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::client::{Refusal, Verdict};
 use crate::messages::{Checkpoint, Part, Verified};
+use crate::state::Frozen;
 use crate::{ClientId, GRACE, Height, Timestamp, Transaction, TxId, Version, codec};
 
 /// What one committed block adds: all that ordering ever sees.
@@ -82,12 +83,14 @@ pub enum Whereabouts {
 }
 
 /// What execution computed at a block where a checkpoint was due.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Reached {
     /// The checkpoint, as yet without the digest of its snapshot.
     pub checkpoint: Checkpoint,
     /// The stages' states, if a snapshot was due too.
     pub saved: Option<Saved>,
+    /// With those, the application's, unless it is small enough to be among them.
+    pub frozen: Option<Frozen>,
 }
 
 /// The states of ordering and execution, less the ids they remember: those are the end of the log.
@@ -96,7 +99,7 @@ pub struct Saved {
     /// The pending evidence and the ordering actor's own state.
     #[serde(with = "codec::blob")]
     pub ordering: Bytes,
-    /// The log's position and the application's state.
+    /// The log's position, and the application's state unless that is [`Frozen`].
     #[serde(with = "codec::blob")]
     pub execution: Bytes,
     /// The start of the first page of the log that may hold an id that is still remembered.

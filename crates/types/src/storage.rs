@@ -53,6 +53,8 @@ pub enum Table {
     Custody = 18,
     /// By height, the first chunk of the inbox that is needed after each certified snapshot.
     InboxMarks = 19,
+    /// By height, the height of the copy of the application's state on which a certified snapshot rests.
+    StateMarks = 20,
 }
 
 impl Table {

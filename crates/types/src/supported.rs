@@ -11,7 +11,9 @@
 //! assert!(order.is_expired(Timestamp::from_seconds(1_700_000_001)));
 //! ```
 
-pub use crate::client::{Executed, Receipt, Refusal, Status, Verdict};
+pub use bytes::Bytes;
+
+pub use crate::client::{Executed, Found, Receipt, Refusal, Status, Verdict};
 pub use crate::{
     Committee, CommitteeError, Component, Digest, Entry, Hasher, Height, Limits, MAX_REPLICAS,
     Member, Outcome, ReplicaId, Round, Rules, SigningKey, Timestamp, Transaction, TxId,

@@ -4,6 +4,7 @@ use std::fmt;
 
 use flashorder_client::Dialer;
 use flashorder_client::load::{Generator, Options};
+use flashorder_execution::Applications;
 use flashorder_types::Committee;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
@@ -23,7 +24,11 @@ pub(super) struct Cast {
 
 impl Cast {
     /// A hostile client goes first, so that the others find what it has left them.
-    pub(super) async fn connect(committee: &Committee, part: Part) -> Result<Self, Error> {
+    pub(super) async fn connect(
+        committee: &Committee,
+        part: Part,
+        applications: &Applications,
+    ) -> Result<Self, Error> {
         let attacks_here = part.clients.iter().any(|client| client.number == 0);
         let hostile = match part.attackers.hostile {
             plan if attacks_here && plan.kind != Hostility::None => {
@@ -35,8 +40,8 @@ impl Cast {
         let connect = |client: ClientPart| {
             let mut options = Options::new(client.rate, part.duration);
             (options.drain, options.links) = (part.drain, client.links);
-            let (payloads, dialer) =
-                (part.workload.payloads(committee.rules(), client.seed), dialer.clone());
+            let payloads = part.workload.payloads(committee.rules(), applications, client.seed);
+            let dialer = dialer.clone();
             async move { Ok(Generator::connect(dialer, committee, &options, payloads?).await?) }
         };
         let generators = stream::iter(part.clients.clone()).map(connect).buffered(AT_ONCE);

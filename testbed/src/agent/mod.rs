@@ -73,7 +73,7 @@ impl Agent {
                 let cast = tokio::select! {
                     biased;
                     () = watcher.cancelled() => return Err(Error::Cancelled),
-                    cast = Cast::connect(&committee, *part) => cast,
+                    cast = Cast::connect(&committee, *part, &self.plugins.applications) => cast,
                 };
                 self.cast = Some(cast.map_err(|error| blame(cluster, error))?);
                 Reply::Connected

@@ -54,6 +54,18 @@ impl Cluster {
         Ok(cluster)
     }
 
+    /// The cluster whose files `flashorder init` wrote in `directory`, where they stay. It starts nothing.
+    pub fn open(directory: &Path, binary: PathBuf) -> Result<Self, Error> {
+        let directory = std::path::absolute(directory).map_err(Error::io("find", directory))?;
+        let committee = flashorder_config::load_committee(&Layout::new(&directory, []).committee)?;
+        let mut layout = Layout::new(&directory, committee.replicas().map(|_| 0));
+        for node in &mut layout.nodes {
+            node.http =
+                format!("http://{}", flashorder_config::load_node(&node.config)?.http_listen);
+        }
+        Ok(Self::adopt(Directory::Kept(directory), binary, layout, committee))
+    }
+
     /// A cluster whose files exist, at least for the replicas that are to run on this machine.
     pub(crate) fn adopt(
         directory: Directory,

@@ -8,7 +8,7 @@ use flashorder_client::Rate;
 use flashorder_config::default_faults;
 use flashorder_faults::Behaviour;
 use flashorder_ordering::{Delta, Fraction, Params};
-use flashorder_replica::{DEFAULT_ENGINE, Plugins};
+use flashorder_replica::{DEFAULT_APPLICATION, DEFAULT_ENGINE, Plugins};
 use flashorder_types::{CommitteeError, Component, Limits, MAX_REPLICAS, ReplicaId, Rules, Tuning};
 use serde::Deserialize;
 use toml::{Table, Value};
@@ -141,7 +141,13 @@ impl File {
             return Err(Problem::at("tuning.links")("in a scenario, links go under [links]"));
         }
         options.load().check(&options.rules.limits).map_err(Problem::at("workload"))?;
-        drop(options.script.workload.payloads(&options.rules, 0).map_err(Problem::at("workload"))?);
+        drop(
+            options
+                .script
+                .workload
+                .payloads(&options.rules, &plugins.applications, 0)
+                .map_err(Problem::at("workload"))?,
+        );
 
         let (nodes, clients) = (options.rules.params.nodes, clients.unwrap_or(1));
         let most = match options.rate {
@@ -191,7 +197,8 @@ impl File {
             .check()
             .map_err(|cause| Problem::at(&format!("committee.{}", cause.parameter()))(cause))?;
 
-        let mut application = Component::named(given.application.as_deref().unwrap_or("smallbank"));
+        let mut application =
+            Component::named(given.application.as_deref().unwrap_or(DEFAULT_APPLICATION));
         application.options =
             given.options.iter().map(|(name, value)| (name.clone(), plain(value))).collect();
         let mut rules = Rules::new(params, Component::named(engine), application);

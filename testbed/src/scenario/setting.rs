@@ -20,6 +20,7 @@ enum Way {
     Replace,
     Append,
     Merge,
+    Default,
 }
 
 impl Setting {
@@ -41,13 +42,22 @@ impl Setting {
         Self { way: Way::Merge, ..self }
     }
 
+    /// Sets `key` only if the scenario does not.
+    #[must_use]
+    pub fn by_default(self) -> Self {
+        Self { way: Way::Default, ..self }
+    }
+
     pub(super) fn apply(&self, table: &mut Table) -> Result<(), String> {
+        if self.way == Way::Default && has(&table.clone().into(), &self.key) {
+            return Ok(());
+        }
         if let Some(sweeps) = table.get_mut("sweep").and_then(Value::as_array_mut) {
             sweeps.retain(|sweep| sweep.get("key").and_then(Value::as_str) != Some(&self.key));
         }
         let value = self.value.clone();
         match (self.way, table.get_mut(&self.key).and_then(Value::as_array_mut)) {
-            (Way::Replace, _) => set(table, &self.key, value)?,
+            (Way::Replace | Way::Default, _) => set(table, &self.key, value)?,
             (Way::Append, Some(list)) => list.push(value),
             (Way::Append, None) => set(table, &self.key, vec![value].into())?,
             (Way::Merge, _) => {

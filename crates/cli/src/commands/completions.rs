@@ -7,7 +7,8 @@ use flashorder_testbed::Scenario;
 use serde_json::json;
 
 use crate::output::{Outcome, Output};
-use crate::{Plugins, definition, engines_of};
+use crate::program::engines_of;
+use crate::{Plugins, Program};
 
 #[derive(clap::Args)]
 #[command(after_help = "For bash, add this to ~/.bashrc: source <(flashorder completions bash)")]
@@ -16,8 +17,8 @@ pub(crate) struct Args {
     shell: Shell,
 }
 
-pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
-    let (mut script, mut command) = (Vec::new(), offered(&definition(plugins), plugins));
+pub(crate) fn run(args: Args, program: &Program) -> Outcome {
+    let (mut script, mut command) = (Vec::new(), offered(&program.definition(), &program.plugins));
     let name = command.get_name().to_owned();
     clap_complete::generate(args.shell, &mut command, name, &mut script);
     let script = String::from_utf8_lossy(&script).into_owned();

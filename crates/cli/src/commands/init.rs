@@ -44,7 +44,7 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
     let mut text = format!("Created a committee: {}\n\n", summary::committee(&plan.rules));
     text += "Start each replica:\n";
     text.extend(layout.nodes.iter().map(|node| command("node", "--config", &node.config)));
-    let (step, name) = match Payloads::for_application(&plan.rules.application, 0) {
+    let (step, name) = match Payloads::among(&plugins.applications, &plan.rules.application, 0) {
         Ok(_) => ("send it load", "load"),
         Err(_) => ("send it payloads, one a line", "submit"),
     };

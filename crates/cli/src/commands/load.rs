@@ -12,7 +12,7 @@ use tracing::level_filters::LevelFilter;
 use crate::flags::{self, Traffic};
 use crate::identity::Identity;
 use crate::output::{Failure, Outcome, Output, warn};
-use crate::{logging, progress, stop, summary};
+use crate::{Plugins, logging, progress, stop, summary};
 
 const DEFAULT_RATE: Rate = Rate::PerSecond(1_000);
 
@@ -39,17 +39,21 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    fn payloads(&self, rules: &Rules) -> Result<Payloads, Failure> {
+    fn payloads(&self, rules: &Rules, plugins: &Plugins) -> Result<Payloads, Failure> {
         let Some(size) = self.size else {
-            return Ok(Payloads::for_application(&rules.application, self.traffic.seed)?);
+            return Ok(Payloads::among(
+                &plugins.applications,
+                &rules.application,
+                self.traffic.seed,
+            )?);
         };
         Payloads::fixed_for(rules, size).map_err(|cause| Failure::usage(format!("--size: {cause}")))
     }
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
+pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
     let committee = flashorder_config::load_committee(&args.committee)?;
-    let payloads = args.payloads(committee.rules())?;
+    let payloads = args.payloads(committee.rules(), plugins)?;
     let mut options =
         Options::new(args.traffic.rate.unwrap_or(DEFAULT_RATE), args.traffic.duration);
     options.drain = args.drain.unwrap_or(options.drain);

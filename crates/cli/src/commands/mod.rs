@@ -5,6 +5,7 @@ mod committee;
 mod completions;
 mod explain;
 mod export;
+mod gateway;
 mod init;
 mod keygen;
 mod lines;
@@ -16,17 +17,20 @@ mod simulate_cluster;
 mod submit;
 mod tail;
 mod testbed;
+mod up;
 mod verify;
 
 use clap::ArgMatches;
 
-use crate::Plugins;
+use crate::Program;
 use crate::output::Outcome;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Start a cluster of processes, load it, check it, report and clean up
     Testbed(Box<testbed::Args>),
+    /// Run a local committee and a gateway, until SIGINT or SIGTERM
+    Up(up::Args),
     /// Order one window of receive orders from a file
     Order(order::Args),
     /// Compare engines in seeded fairness and attack experiments
@@ -40,6 +44,8 @@ pub(crate) enum Command {
     Committee(committee::Command),
     /// Run a replica until SIGINT or SIGTERM
     Node(node::Args),
+    /// Serve one HTTP address for a whole committee, until SIGINT or SIGTERM
+    Gateway(gateway::Args),
     /// Send transactions to a running committee, and print what became of each
     Submit(submit::Args),
     /// Print the ordered log of a running committee, and follow it
@@ -61,20 +67,23 @@ pub(crate) enum Command {
 
 impl Command {
     /// `flags` are the command's own, as they were typed.
-    pub(crate) fn run(self, flags: &ArgMatches, plugins: Plugins) -> Outcome {
+    pub(crate) fn run(self, flags: &ArgMatches, json: bool, program: Program) -> Outcome {
+        let plugins = program.plugins.clone();
         match self {
-            Self::Testbed(args) => testbed::run(*args, flags, plugins),
-            Self::Completions(args) => completions::run(args, &plugins),
+            Self::Testbed(args) => testbed::run(*args, flags, program),
+            Self::Up(args) => up::run(args, flags, json, &program),
+            Self::Gateway(args) => gateway::run(args, json, &program),
+            Self::Completions(args) => completions::run(args, &program),
             Self::Agent(args) => agent::run(args, plugins),
             Self::Order(args) => order::run(args, &plugins),
             Self::Simulate(args) => simulate::run(args, &plugins),
             Self::Init(args) => init::run(args, &plugins),
             Self::Keygen(args) => keygen::run(args),
             Self::Committee(command) => committee::run(command),
-            Self::Node(args) => node::run(args, plugins),
+            Self::Node(args) => node::run(args, program),
             Self::Submit(args) => submit::run(args),
             Self::Tail(args) => tail::run(args),
-            Self::Load(args) => load::run(args),
+            Self::Load(args) => load::run(args, &plugins),
             Self::Export(args) => export::run(args),
             Self::Verify(args) => verify::run(args, &plugins),
             Self::Explain(args) => explain::run(args, &plugins),

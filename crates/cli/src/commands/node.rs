@@ -9,7 +9,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::flags::NO_FSYNC_WARNING;
 use crate::output::{Failure, Outcome, Output};
-use crate::{Plugins, logging, stop};
+use crate::{Program, logging, stop};
 
 #[derive(clap::Args)]
 #[command(
@@ -45,7 +45,8 @@ pub(crate) struct Args {
     byzantine: Option<Behaviour>,
 }
 
-pub(crate) fn run(args: Args, mut plugins: Plugins) -> Outcome {
+pub(crate) fn run(args: Args, program: Program) -> Outcome {
+    let Program { mut plugins, front_runner, .. } = program;
     let mut config = flashorder_config::load_node(&args.config)?;
     plugins
         .check(config.signer.committee().rules())
@@ -60,7 +61,7 @@ pub(crate) fn run(args: Args, mut plugins: Plugins) -> Outcome {
                 config.committee_file.display()
             )));
         }
-        behaviour.install(&mut plugins);
+        behaviour.install_for(front_runner, &mut plugins);
         let what = behaviour.description();
         config.warnings.push(format!("this replica is Byzantine ({behaviour}): it {what}"));
     }

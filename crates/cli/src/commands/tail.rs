@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use flashorder_client::Follower;
-use flashorder_node::entry_json;
+use flashorder_http::entry_json;
 use flashorder_types::Entry;
 use serde_json::json;
 use tokio::runtime::Runtime;

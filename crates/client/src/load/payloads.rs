@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use flashorder_execution::Applications;
 use flashorder_execution::smallbank::Workload;
 use flashorder_types::{Component, Rules, Transaction};
 
@@ -70,6 +71,18 @@ impl Payloads {
         }
         let workload = Workload::for_application(application, seed);
         workload.map(Self::smallbank).map_err(|error| Error::Usage(error.to_string()))
+    }
+
+    /// As [`for_application`](Self::for_application), unless `applications` have a workload for it.
+    #[doc(hidden)]
+    pub fn among(
+        applications: &Applications,
+        application: &Component,
+        seed: u64,
+    ) -> Result<Self, Error> {
+        let workload =
+            applications.workload(application, seed).map_err(|it| Error::Usage(it.to_string()))?;
+        workload.map_or_else(|| Self::for_application(application, seed), |it| Ok(Self(it)))
     }
 
     /// Up to `count` transactions that expire at `expires_at`.

@@ -159,9 +159,13 @@ impl<T> Tracker<T> {
 
     /// How many more the credit has room for, if they are about as large as those that are unsettled.
     pub(crate) fn room(&self) -> usize {
+        self.window().saturating_sub(self.unsettled())
+    }
+
+    pub(crate) fn window(&self) -> usize {
         let usual = self.bytes.checked_div(self.unsettled()).unwrap_or(0).max(1);
         let most = self.credits.window().min(self.credits.bytes().div_ceil(usual));
-        most.min(table::MAX_LEN).saturating_sub(self.unsettled())
+        most.min(table::MAX_LEN)
     }
 
     /// For how much longer a new transaction would wait for nothing but the pause.

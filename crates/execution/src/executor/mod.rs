@@ -1,22 +1,24 @@
 //! The executor: applies ordered windows, extends the log, and answers clients.
 
 mod receipts;
+mod snapshots;
+mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use flashorder_types::client::{Executed, Receipt, Verdict};
-use flashorder_types::codec::{self, Raw};
 use flashorder_types::machine::{Effects, Machine};
-use flashorder_types::messages::{Checkpoint, Message};
+use flashorder_types::messages::Message;
 use flashorder_types::pipeline::{
-    Answered, Answers, Inquiry, Ordered, Reached, Remarks, Saved, Whereabouts, lapsed,
+    Answered, Answers, Inquiry, Ordered, Reached, Remarks, Whereabouts, lapsed,
 };
-use flashorder_types::{ClientId, Height, Page, Timestamp, earliest};
+use flashorder_types::{ClientId, Height, Page, Timestamp, Transaction, earliest};
 
-use crate::{Application, ApplicationError, Inspector};
+use crate::{ApplicationError, Block, Hosted, Inspector};
 use receipts::Outcomes;
+pub use views::Viewed;
+use views::Views;
 
 /// The least time between two blocks that are made only to move block time on.
 const TICK: Duration = Duration::from_millis(100);
@@ -32,6 +34,8 @@ pub enum Input {
     Inquiry(Inquiry),
     /// A client asks how far execution has come.
     Status(ClientId),
+    /// Someone wants the application's state under this ticket, at this height if that is held.
+    View(u64, Option<Height>),
 }
 
 /// What the executor tells other stages.
@@ -45,6 +49,8 @@ pub enum Output {
     Status(ClientId, Executed),
     /// The answer to the [`Input::Inquiry`] with this ticket.
     Found(u64, Whereabouts),
+    /// The answer to the [`Input::View`] with this ticket.
+    Viewed(u64, Viewed),
     /// Where execution stands, after each block and at the start.
     Advanced(Advance),
     /// A block is done, with its checkpoint if one was due.
@@ -70,7 +76,10 @@ pub struct Advance {
 
 /// The execution stage's state.
 pub struct Executor {
-    application: Box<dyn Application>,
+    application: Hosted,
+    views: Views,
+    /// What executing the log again since the last snapshot would cost.
+    work: u64,
     executed: Executed,
     /// The length of the log when the state digest was last taken, which is only on request.
     digested: Option<u64>,
@@ -84,9 +93,11 @@ pub struct Executor {
 
 impl Executor {
     /// An executor before the first block.
-    pub fn new(application: Box<dyn Application>) -> Self {
+    pub fn new(application: Hosted) -> Self {
         Self {
             application,
+            views: Views::default(),
+            work: 0,
             executed: Executed::default(),
             digested: None,
             time: Timestamp(0),
@@ -95,22 +106,6 @@ impl Executor {
             ordering_deadline: None,
             wake_at: None,
         }
-    }
-
-    /// Moves a new executor to the state in a snapshot. [`recall`](Self::recall) must follow.
-    pub fn restore(&mut self, saved: &[u8]) -> Result<(), ApplicationError> {
-        let done = &mut self.executed;
-        let state: Raw;
-        (
-            (done.height, done.entries, done.windows, done.cycle_cuts),
-            (done.log_digest, done.state_digest),
-            (self.time, self.ordering_deadline, state),
-        ) = codec::decode(saved).map_err(|error| ApplicationError::new(error.to_string()))?;
-        self.application.restore(state.0)?;
-        if self.application.digest() == self.executed.state_digest {
-            return Ok(());
-        }
-        Err(ApplicationError::new("the application restored another state than the one it saved"))
     }
 
     /// What the application can tell from a payload alone.
@@ -132,32 +127,58 @@ impl Executor {
     }
 
     /// Applies what one block released, and returns the log's new pages and any checkpoint.
-    pub fn execute(&mut self, ordered: Ordered) -> (Vec<Page>, Option<Reached>) {
+    pub fn execute(
+        &mut self,
+        ordered: Ordered,
+    ) -> Result<(Vec<Page>, Option<Reached>), ApplicationError> {
         let Ordered { height, time, windows, cut_cycle, checkpoint, saved, deadline, .. } = ordered;
-        let executed = &mut self.executed;
-        (executed.height, self.time, self.ordering_deadline) = (height, time, deadline);
-        executed.cycle_cuts += u64::from(cut_cycle);
-        let mut log = Vec::with_capacity(windows.len());
-        for window in windows {
-            for transactions in Page::cut(window) {
-                let payloads = transactions.iter().map(|transaction| transaction.payload());
+        (self.executed.height, self.time, self.ordering_deadline) = (height, time, deadline);
+        self.executed.cycle_cuts += u64::from(cut_cycle);
+        let sizes: Vec<_> = windows.iter().map(Vec::len).collect();
+        let transactions = windows.into_iter().reduce(|mut all, window| {
+            all.extend(window);
+            all
+        });
+        let log = transactions.map(|all| self.extend_log(all, &sizes)).transpose()?;
+        self.outcomes.expire(time);
+        Ok((log.unwrap_or_default(), checkpoint.then(|| self.reach(saved))))
+    }
+
+    /// Executes a block's `transactions`, which make windows of these `sizes`, and cuts them into pages.
+    fn extend_log(
+        &mut self,
+        transactions: Vec<Transaction>,
+        sizes: &[usize],
+    ) -> Result<Vec<Page>, ApplicationError> {
+        let (executed, time) = (&mut self.executed, self.time);
+        let block = Block::new(executed.height, time, executed.entries, &transactions);
+        let (outcomes, outputs) = self.application.execute(&block)?;
+        self.work += snapshots::work(&transactions);
+        let (mut transactions, mut outcomes, mut outputs) =
+            (transactions.into_iter(), outcomes.into_iter(), outputs.into_iter());
+        let mut log = Vec::with_capacity(sizes.len());
+        for mut left in sizes.iter().copied() {
+            while left > 0 {
+                let count = Page::fitting(&transactions.as_slice()[..left], outputs.as_slice());
+                let own: Vec<_> = outputs.by_ref().take(count).collect();
                 let page = Page {
                     window: executed.windows,
-                    height,
+                    height: executed.height,
                     time,
                     first_seq: executed.entries,
                     previous: executed.log_digest,
-                    outcomes: payloads.map(|payload| self.application.apply(payload)).collect(),
-                    transactions,
+                    transactions: transactions.by_ref().take(count).collect(),
+                    outcomes: outcomes.by_ref().take(count).collect(),
+                    outputs: if own.iter().all(|it| it.0.is_empty()) { Vec::new() } else { own },
                 };
                 (executed.entries, executed.log_digest) = (page.end_seq(), page.digest());
                 self.outcomes.add(&page);
                 log.push(page);
+                left -= count;
             }
             executed.windows += 1;
         }
-        self.outcomes.expire(time);
-        (log, checkpoint.then(|| self.reach(saved)))
+        Ok(log)
     }
 
     fn position(&self) -> Advance {
@@ -166,26 +187,6 @@ impl Executor {
             entries: self.executed.entries,
             ..Advance::default()
         }
-    }
-
-    fn reach(&mut self, ordering: Option<Bytes>) -> Reached {
-        let Executed { height, entries, windows, cycle_cuts, log_digest, state_digest, .. } =
-            self.executed();
-        let time = self.time;
-        let checkpoint =
-            Checkpoint { height, time, entries, log_digest, state_digest, snapshot: None };
-        let saved = ordering.map(|ordering| {
-            let state = self.application.save();
-            // Field by field, so that what clients are told can grow while snapshots stay the same.
-            let execution = (
-                (height, entries, windows, cycle_cuts),
-                (log_digest, state_digest),
-                (time, self.ordering_deadline, Raw(&state)),
-            );
-            let remembered_from = self.outcomes.oldest_remembered().unwrap_or(entries);
-            Saved { ordering, execution: codec::encode(&execution), remembered_from }
-        });
-        Reached { checkpoint, saved }
     }
 
     fn answer(&mut self, answers: Answers, executed: usize, effects: &mut Effects<Output>) {
@@ -224,7 +225,17 @@ impl Machine for Executor {
                 let (cut_cycle, remarks) =
                     (ordered.cut_cycle, std::mem::take(&mut ordered.remarks));
                 let answers = std::mem::take(&mut ordered.answers);
-                let (pages, reached) = self.execute(ordered);
+                let height = ordered.height;
+                let (pages, reached) = match self.execute(ordered) {
+                    Ok(executed) => executed,
+                    Err(why) => {
+                        return effects
+                            .halt(format!("the application failed at height {height}: {why}"));
+                    }
+                };
+                if executed > 0 {
+                    self.views.changed(&mut self.application, height, now);
+                }
                 effects.emit(Output::Advanced(Advance {
                     windows,
                     cut_cycle,
@@ -234,7 +245,7 @@ impl Machine for Executor {
                 for page in pages {
                     effects.put(page.key(), &Message::Page(page.into()));
                 }
-                effects.emit(Output::Executed(self.executed.height, reached));
+                effects.emit(Output::Executed(height, reached));
                 self.answer(answers, executed, effects);
                 self.ask_for_block(now, effects);
             }
@@ -256,6 +267,11 @@ impl Machine for Executor {
                 effects.emit(Output::Found(item.ticket, found));
             }
             Input::Status(client) => effects.emit(Output::Status(client, self.executed())),
+            Input::View(ticket, wanted) => {
+                let heights = (wanted, self.executed.height);
+                let viewed = self.views.at(&mut self.application, heights, now);
+                effects.emit(Output::Viewed(ticket, viewed));
+            }
         }
     }
 

@@ -4,6 +4,7 @@
 mod admitted;
 mod operation;
 mod owners;
+mod statements;
 #[cfg(test)]
 mod tests;
 mod workload;
@@ -19,7 +20,8 @@ pub use operation::Operation;
 pub use workload::{Mix, Workload};
 
 use self::owners::Owners;
-use crate::{Application, ApplicationError, Inspector};
+use self::statements::Statements;
+use crate::{Application, ApplicationError, Inspector, View};
 
 /// The accounts of a bank whose `accounts` option is not given.
 pub const DEFAULT_ACCOUNTS: u32 = 100_000;
@@ -80,6 +82,7 @@ pub struct SmallBank {
     balances: Vec<[u8; 8]>,
     accounts: u32,
     owners: Option<Owners>,
+    statements: Statements,
 }
 
 fn checking(account: u32) -> u64 {
@@ -128,7 +131,7 @@ impl SmallBank {
         if owners.is_some() {
             balances.resize(3 * accounts as usize, [0; 8]);
         }
-        Ok(Self { balances, accounts, owners })
+        Ok(Self { balances, accounts, owners, statements: Statements::default() })
     }
 
     /// A signature does not cover the expiry, so only the nonce stops a replay. It is spent even if
@@ -150,6 +153,7 @@ impl SmallBank {
 
     fn set(&mut self, key: u64, balance: i64) -> i64 {
         self.balances[key as usize] = balance.to_le_bytes();
+        self.statements.changed(key);
         balance
     }
 
@@ -204,6 +208,7 @@ impl Application for SmallBank {
         match saved {
             [STATE_VERSION, saved @ ..] if saved.len() == balances.len() => {
                 balances.copy_from_slice(saved);
+                self.statements = Statements::default();
                 Ok(())
             }
             _ => Err(ApplicationError::new(format!(
@@ -219,6 +224,10 @@ impl Application for SmallBank {
 
     fn inspector(&self) -> Arc<dyn Inspector> {
         Arc::new(Keys { accounts: self.accounts, owners: self.owners.clone() })
+    }
+
+    fn view(&mut self) -> Option<Arc<dyn View>> {
+        Some(self.statements.view(&self.balances[..checking(self.accounts) as usize]))
     }
 }
 

@@ -13,10 +13,6 @@ use crate::credit::Credit;
 use crate::disk::StoreDisk;
 use crate::router::Router;
 
-/// About the largest answer to a peer. With less room than this in its queue, the peer is asking
-/// faster than it reads, and others should not wait for an answer that would be dropped.
-const ANSWER_BYTES: usize = 2 << 20;
-
 pub(crate) enum Message {
     /// A peer wants old messages.
     Serve(ReplicaId, Fetch, Credit),
@@ -45,8 +41,10 @@ impl Actor for Reader {
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         match message {
+            // The peer is asking faster than it reads, and others should not wait for an answer that
+            // would be dropped.
             Message::Serve(peer, ..)
-                if self.router.network.room(peer.index(), Lane::Sync) < ANSWER_BYTES => {}
+                if self.router.network.room(peer.index(), Lane::Sync) < Fetch::MAX_BYTES => {}
             Message::Serve(peer, fetch, _credit) => {
                 let packets = flashorder_replica::serve(&self.disk, peer, fetch)?;
                 packets.into_iter().for_each(|packet| self.router.send(packet));

@@ -21,7 +21,7 @@ const LEAST_PACE: usize = 128 << 10;
 /// What one sender may have inside the node.
 pub(crate) struct Share {
     pub(crate) requests: Budget,
-    pub(crate) log_reads: Budget,
+    pub(crate) reads: Budget,
 }
 
 pub(crate) struct Intake {
@@ -49,7 +49,7 @@ impl Intake {
         }
         let share = Arc::new(Share {
             requests: Budget::new(credit::SENDER),
-            log_reads: Budget::new(credit::SENDER_LOG_READS),
+            reads: Budget::new(credit::SENDER_READS),
         });
         shares.insert(sender, Arc::downgrade(&share));
         share

@@ -10,8 +10,9 @@ use std::time::Duration;
 use flashorder_network::{ClientListener, FrameReader, FrameWriter};
 use flashorder_replica::wiring;
 use flashorder_types::client::{
-    Origin, Pacing, Receipt, Refusal, Request, Sender, Submission, Verdict,
+    Detailed, Origin, Pacing, Receipt, Refusal, Reply, Request, Sender, Submission, Verdict,
 };
+use flashorder_types::codec::Blob;
 use flashorder_types::{ClientId, codec};
 use tokio::task::JoinSet;
 
@@ -20,30 +21,26 @@ pub(crate) use outboxes::Outboxes;
 use outboxes::Signals;
 
 use crate::credit::Credit;
-use crate::router::Router;
+use crate::service::Service;
 
 /// Serves clients until the listener closes or this task is dropped.
-pub(crate) async fn accept(listener: Arc<ClientListener>, router: Arc<Router>) {
+pub(crate) async fn accept(listener: Arc<ClientListener>, service: Service) {
     let (mut connections, mut next) = (JoinSet::new(), 0);
     while let Some((writer, reader)) = listener.accept().await {
         while connections.try_join_next().is_some() {}
-        connections.spawn(serve(ClientId(next), writer, reader, router.clone()));
+        connections.spawn(serve(ClientId(next), writer, reader, service.clone()));
         next += 1;
     }
 }
 
-async fn serve(
-    client: ClientId,
-    mut writer: FrameWriter,
-    reader: FrameReader,
-    router: Arc<Router>,
-) {
+async fn serve(client: ClientId, mut writer: FrameWriter, reader: FrameReader, service: Service) {
+    let router = &service.router;
     let sender = Sender::at(writer.remote_addr().ip());
     let pacing = if writer.revision() == 0 { Pacing::Backpressure } else { Pacing::Credit };
     let signals = router.clients.open(client, sender);
     let origin = Origin { client, sender, pacing };
-    let mut session =
-        Session { origin, binding: writer.binding(), signals: &signals, router: &router };
+    let (revision, binding) = (writer.revision(), writer.binding());
+    let mut session = Session { origin, revision, binding, signals: &signals, service: &service };
     let (closed, mut cut) = (writer.closed(), signals.cut.subscribe());
     let write = async {
         loop {
@@ -73,9 +70,10 @@ async fn serve(
 /// The reading half of one connection.
 struct Session<'a> {
     origin: Origin,
+    revision: u8,
     binding: [u8; 32],
     signals: &'a Signals,
-    router: &'a Router,
+    service: &'a Service,
 }
 
 impl Session<'_> {
@@ -84,7 +82,7 @@ impl Session<'_> {
         mut reader: FrameReader,
         closed: impl Future<Output = ()>,
     ) -> Result<(), String> {
-        let (router, client) = (self.router, self.origin.client);
+        let (router, client) = (&*self.service.router, self.origin.client);
         let mut share = router.intake.share(self.origin.sender);
         let (mut held, mut closed) = (self.signals.held.subscribe(), pin!(closed));
         let (mut spent, mut is_first) = (Duration::ZERO, true);
@@ -103,11 +101,6 @@ impl Session<'_> {
                 }
                 Request::Submit(items) => self.refuse_unlisted(&items),
                 Request::Status => router.route(wiring::ask_status(client), &credit),
-                Request::Read { from, limit } => {
-                    let _turn = share.log_reads.take(0).await;
-                    let reply = router.read_log(from, limit as usize).await;
-                    router.clients.send(client, &reply.ok_or("the node is stopping")?);
-                }
                 Request::Identify(proof) => {
                     let roster = router.roster.as_ref().filter(|_| is_first);
                     if let Some(sender) = roster.and_then(|it| it.identify(&proof, self.binding)) {
@@ -117,17 +110,48 @@ impl Session<'_> {
                         self.join(&credit);
                     }
                 }
-                _ => return Err("this replica does not know that request".into()),
+                question => {
+                    // It may take long, and must not hold up other clients' requests meanwhile.
+                    drop(credit);
+                    router.clients.send(client, &self.answer(question, &share).await?);
+                }
             }
             is_first = false;
         }
         Ok(())
     }
 
+    async fn answer(&self, question: Request, share: &Share) -> Result<Reply, &'static str> {
+        let Service { router, .. } = self.service;
+        Ok(match question {
+            Request::Read { from, limit } => {
+                let _turn = share.reads.take(0).await;
+                match router.read_log(from, limit as usize).await.ok_or("the node is stopping")? {
+                    Reply::Entries(entries) if self.revision >= 2 => {
+                        Reply::Log(entries.into_iter().map(Detailed).collect())
+                    }
+                    reply => reply,
+                }
+            }
+            Request::Length => Reply::Length(*router.vitals.entries.borrow()),
+            Request::Find(id) => {
+                self.service.look_up(share, id).await.map_or(Reply::Busy, Reply::Found)
+            }
+            Request::Query { query, height } => {
+                let answer = self.service.ask_application(share, query.0, height).await;
+                answer.map_or(Reply::Busy, |(height, result)| Reply::Answer {
+                    height,
+                    result: result.map(Blob),
+                })
+            }
+            _ => return Err("this replica does not know that request"),
+        })
+    }
+
     /// Has the worker give the client its first credit, if it may submit.
     fn join(&self, credit: &Credit) {
-        if self.router.may_submit(self.origin.sender) {
-            self.router.route(wiring::join(self.origin), credit);
+        if self.service.router.may_submit(self.origin.sender) {
+            self.service.router.route(wiring::join(self.origin), credit);
         }
     }
 
@@ -138,6 +162,6 @@ impl Session<'_> {
             Verdict::Refused(if is_current { Refusal::Unlisted } else { Refusal::Invalid });
         let receipts = items.iter().map(|item| Receipt { ticket: item.ticket, verdict }).collect();
         let refused = wiring::Event::Receipts(self.origin.client, receipts);
-        self.router.route(refused.into(), &Credit::NONE);
+        self.service.router.route(refused.into(), &Credit::NONE);
     }
 }

@@ -5,14 +5,15 @@ use std::io::{self, BufWriter, Write};
 use axum::body::{Body, Bytes};
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
-use axum::http::{StatusCode, header};
+use axum::http::header;
 use axum::response::IntoResponse;
 use flashorder_audit::ExportError;
+use flashorder_http::Failure;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use tokio::sync::mpsc;
 
-use super::{Api, Failure, place_in};
+use crate::service::{Service, Unserved};
 
 /// A slow client holds this many pieces of about this size, and the export waits for it.
 const PIECES: usize = 4;
@@ -39,11 +40,11 @@ impl Write for Pipe {
 }
 
 pub(super) async fn export(
-    State(api): State<Api>,
+    State(api): State<Service>,
     wanted: Result<Query<Wanted>, QueryRejection>,
 ) -> Result<impl IntoResponse, Failure> {
     let Query(Wanted { from, to }) = wanted?;
-    let place = place_in(&api.scans, "exports")?;
+    let place = api.scan("exports")?;
     // Everything written so far must be readable.
     api.router.read_log(u64::MAX, 0).await;
     let (sender, mut pieces) = mpsc::channel(PIECES);
@@ -58,13 +59,13 @@ pub(super) async fn export(
                 let failure = match error {
                     ExportError::Pruned { oldest, .. } => Failure::pruned(oldest),
                     _ if error.is_usage() => Failure::malformed(error),
-                    _ => Failure::new(StatusCode::SERVICE_UNAVAILABLE, error),
+                    _ => Failure::unavailable(error),
                 };
                 let _ = out.into_parts().0.0.blocking_send(Err(failure));
             }
         }
     });
-    let first = pieces.recv().await.ok_or_else(Failure::unavailable)??;
+    let first = pieces.recv().await.ok_or(Unserved::Silent)??;
     // A later failure breaks the connection, so that part of a bundle cannot pass for the whole.
     let rest = stream::poll_fn(move |context| pieces.poll_recv(context));
     let rest =

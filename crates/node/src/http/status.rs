@@ -9,12 +9,13 @@ use axum::response::IntoResponse;
 use flashorder_replica::{StageId, wiring};
 use serde_json::{Value, json};
 
-use super::{Api, Desk};
+use crate::desk::Desk;
+use crate::service::Service;
 
 /// How long execution has to give its digests. The rest is reported without them after that.
 const DIGESTS_WITHIN: Duration = Duration::from_secs(1);
 
-pub(super) async fn status(State(Api { router, budget, .. }): State<Api>) -> Json<Value> {
+pub(super) async fn status(State(Service { router, budget, .. }): State<Service>) -> Json<Value> {
     let mut answers = router.desk.executed.subscribe();
     if let Some(credit) = budget.try_take(0) {
         router.route(wiring::ask_status(Desk::CLIENT), &credit);
@@ -53,6 +54,6 @@ pub(super) async fn status(State(Api { router, budget, .. }): State<Api>) -> Jso
     }))
 }
 
-pub(super) async fn metrics(State(api): State<Api>) -> impl IntoResponse {
+pub(super) async fn metrics(State(api): State<Service>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], crate::metrics::render(&api.router))
 }

@@ -229,6 +229,7 @@ fn restored(saved: &[u8], log: &[Transaction]) -> Sequencer {
         previous: Digest::default(),
         transactions: log.to_vec(),
         outcomes: Vec::new(),
+        outputs: Vec::new(),
     });
     sequencer
 }

@@ -117,6 +117,7 @@ impl Verify for Page {
 
     fn check(&self, _: &Digest, _: &Committee) -> Result<(), Invalid> {
         require(!self.transactions.is_empty(), "a page of the log is empty")?;
-        require(self.transactions.len() == self.outcomes.len(), "a page lacks outcomes")
+        require(self.transactions.len() == self.outcomes.len(), "a page lacks outcomes")?;
+        require([0, self.outcomes.len()].contains(&self.outputs.len()), "a page lacks outputs")
     }
 }

@@ -196,4 +196,6 @@ pub struct Fetch {
 impl Fetch {
     /// The most records in one answer.
     pub const MAX_RECORDS: u64 = 256;
+    /// An answer ends with the record that brings it to this many bytes.
+    pub const MAX_BYTES: usize = 2 << 20;
 }

@@ -41,9 +41,9 @@ fn a_short_input_that_claims_a_huge_string_or_list_is_refused() {
 #[test]
 fn a_window_is_cut_into_pages_that_fit_a_frame() {
     let window: Vec<_> = (0..40).map(|byte| Transaction::new(vec![byte; 64 << 10], 1)).collect();
-    let pages = Page::cut(window.clone());
-    assert_eq!(pages.iter().map(Vec::len).collect::<Vec<_>>(), [16, 16, 8]);
-    assert_eq!(pages.concat(), window);
+    assert_eq!([0, 16, 32].map(|from| Page::fitting(&window[from..], &[])), [16, 16, 8]);
+    let outputs = vec![flashorder_types::codec::Blob(vec![0; 64 << 10].into()); 40];
+    assert_eq!(Page::fitting(&window, &outputs), 8);
 }
 
 #[test]

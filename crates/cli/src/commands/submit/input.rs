@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
 
-use flashorder_node::decode_base64;
+use flashorder_http::decode_base64;
 use tokio::sync::mpsc;
 
 use crate::output::{Failure, warn};

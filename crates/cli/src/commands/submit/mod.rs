@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use flashorder_client::{Fate, Pipeline, expires_in};
-use flashorder_node::outcome_json;
+use flashorder_http::outcome_json;
 use flashorder_types::client::Refusal;
 use flashorder_types::{Transaction, TxId};
 use serde_json::json;

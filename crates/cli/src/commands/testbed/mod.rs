@@ -15,7 +15,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::flags::{NO_FSYNC_WARNING, NewCommittee, Traffic, duration};
 use crate::output::{Failure, Outcome, Output, warn};
-use crate::{Plugins, logging, stop, summary};
+use crate::{Program, logging, shell, stop, summary};
 
 #[derive(clap::Args)]
 #[command(
@@ -82,11 +82,12 @@ fn behaviours() -> String {
     format!("{BYZANTINE}\n{}", Behaviour::ALL.map(line).concat())
 }
 
-pub(crate) fn run(args: Args, flags: &ArgMatches, plugins: Plugins) -> Outcome {
+pub(crate) fn run(args: Args, flags: &ArgMatches, program: Program) -> Outcome {
+    let Program { plugins, benchmark, .. } = program;
     if let Some(name) = &args.list {
         return list(name.as_deref());
     }
-    let settings = settings::of(&args, flags).map_err(Failure::usage)?;
+    let settings = settings::of(&args, flags, benchmark).map_err(Failure::usage)?;
     let scenario = match &args.scenario {
         Some(source) => Scenario::open(source, args.quick, &settings)?,
         None => {
@@ -97,10 +98,7 @@ pub(crate) fn run(args: Args, flags: &ArgMatches, plugins: Plugins) -> Outcome {
             Scenario::plain(&settings)?
         }
     };
-    let binary = std::env::current_exe().map_err(|cause| {
-        Failure::failed(format!("cannot find this program, to run its replicas: {cause}"))
-    })?;
-    let mut venue = Venue::new(binary, plugins);
+    let mut venue = Venue::new(shell::binary()?, plugins);
     let keeps = args.scenario.is_some() || args.inventory.is_some();
     venue.out = args.out.or_else(|| keeps.then(|| default_out(&scenario, args.quick)));
     venue.inventory = args.inventory;

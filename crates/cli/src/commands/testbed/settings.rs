@@ -3,13 +3,17 @@
 use clap::ArgMatches;
 use clap::parser::ValueSource;
 use flashorder_testbed::{Liar, Setting};
-use flashorder_types::LinkRule;
+use flashorder_types::{Component, LinkRule};
 use serde_json::{Value, json};
 
 use super::Args;
 
-/// One for each flag that was typed, and then those of `--set`.
-pub(super) fn of(args: &Args, flags: &ArgMatches) -> Result<Vec<Setting>, String> {
+/// Those for the binary's own `benchmark`, one for each flag that was typed, and then those of `--set`.
+pub(super) fn of(
+    args: &Args,
+    flags: &ArgMatches,
+    benchmark: Option<Component>,
+) -> Result<Vec<Setting>, String> {
     let Args { traffic, committee, latency, .. } = args;
     let mut link = LinkRule::default();
     link.delay = latency.unwrap_or_default();
@@ -43,7 +47,12 @@ pub(super) fn of(args: &Args, flags: &ArgMatches) -> Result<Vec<Setting>, String
     let option = |(name, value): &(String, String)| {
         Setting::new("committee.options", json!({ name: value })).map(Setting::merging)
     };
-    let settings = typed.map(|(_, key, value)| Setting::new(key, value));
-    let settings = settings.chain(committee.app_option.iter().map(option)).chain(liars);
+    let defaults = benchmark.filter(|it| it.name == committee.app).into_iter().flat_map(|it| {
+        let keys =
+            [("committee.application", json!(it.name)), ("committee.options", json!(it.options))];
+        keys.map(|(key, value)| Setting::new(key, value).map(Setting::by_default))
+    });
+    let settings = defaults.chain(typed.map(|(_, key, value)| Setting::new(key, value)));
+    let settings = settings.chain(committee.options().map(option)).chain(liars);
     settings.chain(args.set.iter().cloned().map(Ok)).collect()
 }

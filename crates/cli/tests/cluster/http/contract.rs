@@ -11,7 +11,7 @@ use crate::support::PATIENCE;
 pub(super) struct Api {
     pub(super) agent: Agent,
     pub(super) base: String,
-    document: Value,
+    pub(super) document: Value,
     used: RefCell<BTreeSet<String>>,
 }
 
@@ -29,7 +29,10 @@ impl Api {
     }
 
     pub(super) fn post(&self, body: &str) -> (u16, Value) {
-        let path = "/v1/transactions";
+        self.post_to("/v1/transactions", body)
+    }
+
+    pub(super) fn post_to(&self, path: &str, body: &str) -> (u16, Value) {
         self.check(
             "post",
             path,
@@ -51,14 +54,15 @@ impl Api {
         mut response: ureq::http::Response<ureq::Body>,
     ) -> (u16, Value) {
         let path = path.split('?').next().unwrap();
-        let route =
-            if path.starts_with("/v1/transactions/") { "/v1/transactions/{id}" } else { path };
+        let is_look_up = method == "get" && path.starts_with("/v1/transactions/");
+        let route = if is_look_up { "/v1/transactions/{id}" } else { path };
         let status = response.status().as_u16();
         let media = response.body().mime_type().unwrap().to_owned();
         let documented = &self.document["paths"][route][method]["responses"][status.to_string()];
         assert!(self.document["paths"][route][method]["operationId"].is_string(), "{route}");
         let content = &documented["content"][&media];
         assert!(content.is_object(), "{method} {route} gave an undocumented {status} {media}");
+        assert_eq!(status == 429, response.headers().contains_key("retry-after"));
         if status < 300 {
             self.used.borrow_mut().insert(route.into());
         }
@@ -75,6 +79,10 @@ impl Api {
     fn conforms(&self, value: &Value, schema: &Value) {
         if let Some(reference) = schema["$ref"].as_str() {
             return self.conforms(value, self.document.pointer(&reference[1..]).unwrap());
+        }
+        // The only choice is between a result and an error.
+        if let Some([result, error]) = schema["anyOf"].as_array().map(Vec::as_slice) {
+            return self.conforms(value, if value.get("error").is_some() { error } else { result });
         }
         let kind = match value {
             Value::Null => "null",

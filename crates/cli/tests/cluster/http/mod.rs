@@ -2,6 +2,7 @@
 
 mod callers;
 mod contract;
+mod gateway;
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
@@ -46,14 +47,19 @@ async fn a_round_trip_uses_every_route_and_matches_the_document() {
     }
     until(|| look_up().1["status"] != "pending").await;
     let outcome = json!({ "applied": 5 });
-    assert_eq!(
-        look_up().1,
-        json!({ "id": id, "status": "committed", "seq": 0, "outcome": outcome })
-    );
+    let status = look_up().1;
+    let (height, time) = (&status["height"], status["time"].as_u64().unwrap());
+    assert!(height.as_u64() > Some(0) && (expires_at - 60_000..expires_at).contains(&time));
+    let committed = json!({
+        "id": id, "status": "committed", "seq": 0, "expires_at": expires_at, "outcome": outcome,
+        "height": height, "time": time, "output": "",
+    });
+    assert_eq!(status, committed);
+    assert_eq!(api.post_to("/v1/query", r#"{"query": ""}"#).1["result"], "AAAAAAAAAAE=");
 
     let entry = json!({
         "seq": 0, "id": id, "window": 0, "payload": "aGVsbG8=", "expires_at": expires_at,
-        "outcome": outcome,
+        "outcome": outcome, "height": height, "time": time, "output": "",
     });
     assert_eq!(api.get("/v1/log").1, json!({ "entries": [entry], "next": 1 }));
     assert_eq!(api.get("/v1/log?from=7&limit=3").1, json!({ "entries": [], "next": 7 }));
@@ -75,6 +81,10 @@ async fn a_round_trip_uses_every_route_and_matches_the_document() {
     }
     assert_eq!(api.unused(), [] as [&String; 0]);
 
+    check_with_promtool(&metrics);
+}
+
+fn check_with_promtool(metrics: &str) {
     let promtool =
         Command::new("promtool").args(["check", "metrics"]).stdin(Stdio::piped()).spawn();
     match promtool {

@@ -1,0 +1,236 @@
+//! Questions to a whole committee, answered by what f + 1 replicas agree on.
+
+mod line;
+mod poll;
+
+use std::cmp::Reverse;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use flashorder_types::client::{Found, MAX_ITEMS, MAX_QUERY_BYTES, Reply, Request};
+use flashorder_types::codec::Blob;
+use flashorder_types::{Committee, Entry, Height, TxId};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use self::line::Question;
+use self::poll::Poll;
+use crate::tracker::Set;
+use crate::{Dialer, Error};
+
+/// How long a question may take.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The application's result for a query.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Answer {
+    /// The result.
+    pub result: Bytes,
+    /// It is of the state after the block at this height.
+    pub height: Height,
+}
+
+/// Asks every replica, and believes f + 1 that say the same. So f replicas that lie or are away can
+/// neither fool nor stop it. A call fails with [`Error::Unconfirmed`] after ten seconds.
+///
+/// Its answers do not go back: once it has given an entry, the log is never shorter than that, and
+/// queries are of that entry's block or a later one. Clones share this and their connections.
+#[derive(Clone)]
+pub struct Reader(Arc<Shared>);
+
+struct Shared {
+    faults: usize,
+    /// The log and the application have their own connections, so a slow query delays no page.
+    log: Vec<mpsc::Sender<Question>>,
+    state: Vec<mpsc::Sender<Question>>,
+    known: Mutex<Known>,
+    /// Dropping it ends the tasks.
+    _lines: JoinSet<()>,
+}
+
+/// What earlier answers have shown.
+#[derive(Clone, Copy)]
+struct Known {
+    length: u64,
+    /// The height of the newest entry.
+    logged: Height,
+    /// The height of the newest query. Blocks after `logged` may be empty, and known to few replicas.
+    queried: Height,
+    /// The replicas that gave the last page. They alone are asked for the next, at first.
+    suppliers: Set,
+}
+
+impl Reader {
+    /// A reader that dials the replicas when it is first asked something. It needs a tokio runtime.
+    pub fn new(committee: &Committee) -> Self {
+        let (mut tasks, shared) =
+            (JoinSet::new(), Arc::new((committee.clone(), Dialer::default())));
+        let mut open = |replica| {
+            let (shared, (line, questions)) = (shared.clone(), mpsc::channel(line::MAX_WAITING));
+            tasks.spawn(async move { line::run(&shared.0, replica, &shared.1, questions).await });
+            line
+        };
+        let [log, state] = [(); 2].map(|()| committee.replicas().map(&mut open).collect());
+        let known = Known { length: 0, logged: Height(0), queried: Height(0), suppliers: Set::MAX };
+        let (faults, known) = (committee.faults(), Mutex::new(known));
+        Self(Arc::new(Shared { faults, log, state, known, _lines: tasks }))
+    }
+
+    /// How many entries the log has.
+    pub async fn length(&self) -> Result<u64, Error> {
+        let mut poll = Poll::start(&self.0.log, self.0.faults, &Request::Length, Set::MAX);
+        loop {
+            poll.advance().await?;
+            let lengths = poll.replies().map(|it| if let Reply::Length(it) = it { *it } else { 0 });
+            if let Some(length) = highest(lengths, self.0.faults).filter(|_| poll.has_quorum()) {
+                return Ok(self.note_length(length));
+            }
+        }
+    }
+
+    /// Notes that the log is at least this long, as f + 1 receipts show, and gives what is now known.
+    #[doc(hidden)]
+    pub fn note_length(&self, length: u64) -> u64 {
+        let mut known = self.known();
+        known.length = known.length.max(length);
+        known.length
+    }
+
+    /// Up to `limit` consecutive entries from position `from`, and at most 4,096. Fewer do not mean that
+    /// the log ends there, but none do.
+    pub async fn read(&self, from: u64, limit: usize) -> Result<Vec<Entry>, Error> {
+        let (faults, known, limit) = (self.0.faults, *self.known(), limit.min(MAX_ITEMS));
+        let exists = from < known.length && limit > 0;
+        let first = if exists { known.suppliers } else { Set::MAX };
+        let mut poll =
+            Poll::start(&self.0.log, faults, &Request::Read { from, limit: limit as u32 }, first);
+        loop {
+            poll.advance().await?;
+            let at =
+                |place| agreed(poll.replies().filter_map(move |it| page(it)?.get(place)), faults);
+            let entries: Vec<_> = (0..limit).map_while(at).cloned().collect();
+            if let Some(last) = entries.last() {
+                let gave = |it: &Option<Reply>| {
+                    it.as_ref().and_then(page).and_then(|it| it.get(entries.len() - 1))
+                        == Some(last)
+                };
+                let suppliers = poll.answers.iter().enumerate().filter(|(_, it)| gave(it));
+                self.known().suppliers = suppliers.fold(0, |set, (replica, _)| set | 1 << replica);
+                self.note_entry(last);
+                return Ok(entries);
+            }
+            let ended = poll.replies().filter_map(page).filter(|it| it.is_empty()).count();
+            if !exists && ended > faults && poll.has_quorum() {
+                return Ok(entries);
+            }
+            let claims = poll.replies().filter_map(|it| {
+                if let Reply::Pruned { oldest } = it { Some(Reverse(*oldest)) } else { None }
+            });
+            let others = self.0.log.len() - claims.clone().count();
+            // The (f + 1)th lowest claim lies between two honest ones.
+            if let Some(Reverse(oldest)) =
+                highest(claims, faults).filter(|_| others <= faults || !poll.is_fresh())
+            {
+                return Err(Error::Pruned { oldest });
+            }
+        }
+    }
+
+    /// What has become of the transaction `id`. Only `Committed` and `Expired` are final.
+    pub async fn find(&self, id: TxId) -> Result<Found, Error> {
+        let faults = self.0.faults;
+        let mut poll = Poll::start(&self.0.state, faults, &Request::Find(id), Set::MAX);
+        loop {
+            poll.advance().await?;
+            let words = poll
+                .replies()
+                .filter_map(|it| if let Reply::Found(it) = it { Some(it) } else { None });
+            let fates =
+                words.clone().filter(|it| matches!(it, Found::Committed(_) | Found::Expired));
+            if let Some(fate) = agreed(fates, faults) {
+                if let Found::Committed(entry) = fate {
+                    self.note_entry(entry);
+                }
+                return Ok(fate.clone());
+            }
+            let seen = words.clone().filter(|it| **it != Found::Unknown).count();
+            let guess = [(seen, Found::Pending), (words.count() - seen, Found::Unknown)];
+            if let Some((_, found)) =
+                guess.into_iter().find(|(votes, _)| *votes > faults && poll.has_quorum())
+            {
+                return Ok(found);
+            }
+        }
+    }
+
+    /// Puts a query of at most 256 KiB to the application. Its refusal is [`Error::Query`].
+    pub async fn query(&self, query: impl Into<Bytes>) -> Result<Answer, Error> {
+        let (faults, known, query) = (self.0.faults, *self.known(), Blob(query.into()));
+        if query.0.len() > MAX_QUERY_BYTES {
+            return Err(Error::Usage("a query has at most 256 KiB".into()));
+        }
+        let request = |height| Request::Query { query: query.clone(), height };
+        let (mut poll, mut recent) =
+            (Poll::start(&self.0.state, faults, &request(None), Set::MAX), None);
+        loop {
+            poll.advance().await?;
+            if !poll.has_quorum() {
+                continue;
+            }
+            let answers = poll.replies().filter_map(|it| match it {
+                Reply::Answer { height, result } => Some((*height, result)),
+                _ => None,
+            });
+            // f + 1 honest replicas have reached this height, so it can be asked for.
+            let reached = highest(answers.clone().map(|(height, _)| height), 2 * faults);
+            let wanted = recent.get_or_insert(reached).unwrap_or_default().max(known.queried);
+            let least = if poll.is_fresh() { wanted.max(known.logged) } else { known.logged };
+            let recent_answers = answers.clone().filter(|(height, _)| *height >= least);
+            if let Some((height, result)) = agreed(recent_answers, faults) {
+                let mut known = self.known();
+                known.queried = known.queried.max(height);
+                return result
+                    .clone()
+                    .map(|Blob(result)| Answer { result, height })
+                    .map_err(Error::Query);
+            }
+            let target = reached.or_else(|| highest(answers.map(|(height, _)| height), faults));
+            poll.rephrase(&request(target.max(Some(least))));
+        }
+    }
+
+    fn note_entry(&self, entry: &Entry) {
+        let mut known = self.known();
+        (known.length, known.logged) =
+            (known.length.max(entry.seq.saturating_add(1)), known.logged.max(entry.height));
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.0.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn page(reply: &Reply) -> Option<&[Entry]> {
+    if let Reply::Entries(entries) = reply { Some(entries) } else { None }
+}
+
+/// A value that more than `faults` of these are equal to.
+fn agreed<T: PartialEq>(values: impl Iterator<Item = T> + Clone, faults: usize) -> Option<T> {
+    values.clone().find(|value| values.clone().filter(|other| other == value).nth(faults).is_some())
+}
+
+/// The highest value once the `skipped` highest are left out.
+fn highest<T: Ord>(values: impl Iterator<Item = T>, skipped: usize) -> Option<T> {
+    let mut values: Vec<_> = values.collect();
+    values.sort_unstable();
+    values.into_iter().nth_back(skipped)
+}
+
+impl fmt::Debug for Reader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reader").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,119 @@
+//! One question, put to the replicas again and again until their answers settle it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use flashorder_types::client::{Reply, Request};
+use flashorder_types::codec;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+use super::PATIENCE;
+use super::line::Question;
+use crate::Error;
+use crate::tracker::{Set, members};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// How long a question waits for the replicas that it went to first, before it goes to all.
+const HEAD_START: Duration = Duration::from_millis(100);
+/// After this long, more than f replicas must be away, and the word of f + 1 has to do.
+const QUORUM_TIME: Duration = Duration::from_secs(1);
+
+pub(super) struct Poll<'a> {
+    lines: &'a [mpsc::Sender<Question>],
+    faults: usize,
+    request: Bytes,
+    /// Each replica's latest answer.
+    pub(super) answers: Vec<Option<Reply>>,
+    arriving: FuturesUnordered<BoxFuture<'static, (usize, Option<Reply>)>>,
+    /// The replicas that owe an answer.
+    asked: Set,
+    started: Instant,
+    next_round: Instant,
+    pause: Duration,
+}
+
+impl<'a> Poll<'a> {
+    /// Asks the replicas in `first`, and later the rest.
+    pub(super) fn start(
+        lines: &'a [mpsc::Sender<Question>],
+        faults: usize,
+        request: &Request,
+        first: Set,
+    ) -> Self {
+        let started = Instant::now();
+        let mut poll = Self {
+            lines,
+            faults,
+            request: codec::encode(request),
+            answers: vec![None; lines.len()],
+            arriving: FuturesUnordered::new(),
+            asked: 0,
+            started,
+            next_round: started + HEAD_START,
+            pause: FIRST_PAUSE,
+        };
+        poll.ask(first);
+        poll
+    }
+
+    /// Asks this in later rounds.
+    pub(super) fn rephrase(&mut self, request: &Request) {
+        self.request = codec::encode(request);
+    }
+
+    /// Waits for another answer, or begins another round.
+    pub(super) async fn advance(&mut self) -> Result<(), Error> {
+        if self.arriving.is_empty() || self.has_quorum() {
+            self.next_round = self.next_round.min(Instant::now() + self.pause);
+        }
+        tokio::select! {
+            biased;
+            Some((replica, answer)) = self.arriving.next() => {
+                self.asked &= !(1 << replica);
+                if let Some(answer) = answer.filter(|it| *it != Reply::Busy) {
+                    self.answers[replica] = Some(answer);
+                }
+            }
+            () = sleep_until(self.next_round) => {
+                if self.started.elapsed() >= PATIENCE {
+                    return Err(Error::Unconfirmed { answered: self.replies().count(), needed: self.faults + 1 });
+                }
+                self.pause = (2 * self.pause).min(LONGEST_PAUSE);
+                self.next_round = Instant::now() + LONGEST_PAUSE;
+                self.ask(Set::MAX);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn replies(&self) -> impl Iterator<Item = &Reply> + Clone {
+        self.answers.iter().flatten()
+    }
+
+    /// Whether it is still worth waiting for replicas that have not answered, or are behind.
+    pub(super) fn is_fresh(&self) -> bool {
+        self.started.elapsed() < QUORUM_TIME
+    }
+
+    /// Whether enough have answered to believe that something has not happened yet. f liars and one
+    /// replica that is far behind could say that too, so f + 1 are not enough.
+    pub(super) fn has_quorum(&self) -> bool {
+        let needed = if self.is_fresh() { self.lines.len() - self.faults } else { self.faults + 1 };
+        self.replies().count() >= needed
+    }
+
+    fn ask(&mut self, wanted: Set) {
+        for replica in members(wanted & !self.asked).take_while(|it| *it < self.lines.len()) {
+            let (asker, answer) = oneshot::channel();
+            if self.lines[replica].try_send((self.request.clone(), asker)).is_ok() {
+                self.asked |= 1 << replica;
+                self.arriving.push(answer.map(move |answer| (replica, answer.ok())).boxed());
+            }
+        }
+    }
+}

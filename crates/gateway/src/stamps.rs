@@ -1,0 +1,57 @@
+//! Expiries for the transactions that come without one.
+
+use std::hash::BuildHasher;
+use std::time::Duration;
+
+use flashorder_types::Limits;
+use foldhash::HashMap;
+
+/// Replicas remember an id until it expires, so a longer life would cost them memory.
+const LIFETIME: Duration = Duration::from_secs(15);
+
+/// Equal payloads with one expiry would be one transaction, so each repeat gets a later millisecond.
+pub(crate) struct Stamps {
+    lifetime: u64,
+    /// How far a repeat may be moved, which leaves room for clocks that differ.
+    leeway: u64,
+    /// What a new payload is given now.
+    usual: u64,
+    /// By a payload's hash, its last expiry if that is not before `usual`.
+    last: HashMap<u64, u64>,
+}
+
+impl Stamps {
+    pub(crate) fn new(limits: &Limits) -> Self {
+        let lifetime = LIFETIME.min(limits.max_lifetime / 2).as_millis() as u64;
+        let leeway = (limits.max_lifetime.as_millis() as u64 - lifetime) / 2;
+        Self { lifetime, leeway, usual: 0, last: HashMap::default() }
+    }
+
+    /// The expiry for `payload` at `now`, in Unix milliseconds, unless it has been sent too often.
+    pub(crate) fn stamp(&mut self, payload: &[u8], now: u64) -> Option<u64> {
+        let usual = now + self.lifetime;
+        if std::mem::replace(&mut self.usual, usual) != usual {
+            self.last.retain(|_, last| *last >= usual);
+        }
+        let hash = self.last.hasher().hash_one(payload);
+        let stamp = self.last.get(&hash).map_or(usual, |last| last + 1);
+        (stamp <= usual + self.leeway).then(|| *self.last.entry(hash).insert_entry(stamp).get())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn repeats_get_distinct_expiries_within_the_lifetime_and_delay_no_other_payload() {
+        let mut stamps = Stamps::new(&Limits::default());
+        let repeats: Vec<_> = std::iter::from_fn(|| stamps.stamp(b"again", 0)).collect();
+        assert!(repeats.into_iter().eq(15_000..=37_500));
+        assert_eq!(
+            [b"other", b"again", b"again"].map(|it| stamps.stamp(it, 1)),
+            [Some(15_001), Some(37_501), None]
+        );
+        assert_eq!((stamps.stamp(b"again", 60_000), stamps.last.len()), (Some(75_000), 1));
+    }
+}
