@@ -310,3 +310,43 @@ fn a_genesis_file_sets_the_state_and_its_mistakes_are_named() {
         assert!(error.contains(problem), "{error}");
     }
 }
+
+/// A chain with a block for each of `blocks` calls to `code`, which may use all the gas there is.
+fn after_calls(code: &str, blocks: u64) -> Chain {
+    let alloc = json!({ "alloc": {
+        PAYEE.to_string(): { "code": code },
+        TestKey::number(3).address().to_string(): { "balance": "1000000000000000000" },
+    }});
+    let mut chain = Chain::new(&[("genesis", &alloc.to_string())]);
+    for nonce in 0..blocks {
+        let outcomes = chain.outcomes(&[altered(3, nonce, |it| it.gas_limit = 30_000_000)]);
+        assert!(matches!(outcomes[..], [Outcome::Applied(_)]), "{outcomes:?}");
+    }
+    chain
+}
+
+#[test]
+fn a_filter_that_is_behind_by_more_than_one_answer_catches_up() {
+    // It logs 100,000 bytes 30 times, which is 6 MB of JSON.
+    let mut chain = after_calls("0x61001e5b620186a05fa06001900380600357", 3);
+    let changes = chain.ask(crate::query::CHANGES, json!([{ "Logs": {} }, 1]));
+    assert!(changes.unwrap()["next"].as_u64() > Some(1));
+}
+
+#[test]
+fn one_transaction_with_many_logs_does_not_stop_a_filter() {
+    // It logs nothing 60,000 times.
+    let mut chain = after_calls("0x61ea605b5f5fa06001900380600357", 1);
+    chain.ask(crate::query::CHANGES, json!([{ "Logs": {} }, 1])).unwrap();
+}
+
+#[test]
+fn an_estimate_for_an_idle_chain_has_the_time_of_the_last_commit() {
+    // It reverts before the time 1,800,000,100.
+    let mut chain = after_calls("0x00", 1);
+    let locked = json!([{ "data": "0x636b49d2644210600b57005b5f5ffd" }]);
+    assert_eq!(chain.ask("eth_estimateGas", locked.clone()).unwrap_err().code, 3);
+    chain.seconds += 3_600;
+    assert_eq!(chain.outcomes(&[payment(0)]), [REFUSED]);
+    chain.ask("eth_estimateGas", locked).unwrap();
+}

@@ -122,3 +122,75 @@ async fn a_pruned_position_and_a_refused_query_are_errors_once_enough_agree() {
     assert!(matches!(reader.read(0, 1).await, Err(Error::Pruned { oldest: 40 })));
     assert!(matches!(reader.query("").await, Err(Error::Query(why)) if why == "no"));
 }
+
+/// Like [`reader`], but `script` also says for how many milliseconds each reply is held back.
+fn slow_reader(
+    script: impl Fn(usize, Request) -> (u64, Option<Reply>) + Send + Sync + 'static,
+) -> Reader {
+    let script = Arc::new(script);
+    Reader::new(&listeners::committee(move |replica, (mut writer, mut reader)| {
+        let script = script.clone();
+        async move {
+            loop {
+                let request = codec::decode(&reader.next().await.ok()??).unwrap();
+                let (millis, reply) = script(replica, request);
+                tokio::time::sleep(std::time::Duration::from_millis(millis)).await;
+                writer.send(codec::encode(&reply?)).await.ok()?;
+            }
+        }
+    }))
+}
+
+#[tokio::test]
+async fn a_replica_that_gives_one_entry_at_a_time_does_not_set_the_pace() {
+    let is_near = AtomicU64::new(1);
+    let reader = slow_reader(move |replica, request| match (replica, request) {
+        (0, Request::Read { from, .. }) => {
+            let millis = if is_near.swap(0, Relaxed) == 1 { 0 } else { 60 };
+            (millis, at(from + 1, "true", Request::Read { from, limit: 1 }))
+        }
+        (1, request) => (0, at(50, "true", request)),
+        (_, request) => (30, at(50, "true", request)),
+    });
+    assert_eq!(reader.length().await.unwrap(), 50);
+    let (mut next, mut pages) = (0, 0);
+    while next < 50 {
+        (next, pages) = (next + reader.read(next, 50).await.unwrap().len() as u64, pages + 1);
+    }
+    assert!(pages <= 5, "50 entries took {pages} pages");
+}
+
+#[tokio::test]
+async fn a_liar_cannot_name_the_oldest_position_while_others_are_slow() {
+    let reader = slow_reader(|replica, request| match replica {
+        0 => (0, Some(Reply::Pruned { oldest: u64::MAX })),
+        1 => (0, Some(Reply::Pruned { oldest: 4 })),
+        _ => (1_500, at(9, "true", request)),
+    });
+    let read = reader.read(0, 1).await;
+    assert!(matches!(read, Ok(_) | Err(Error::Pruned { oldest: 4 })), "{read:?}");
+}
+
+#[tokio::test]
+async fn a_liar_cannot_empty_the_log_while_others_are_slow() {
+    let reader = slow_reader(|replica, request| match replica {
+        0 => (0, at(0, "true", request)),
+        1 => (0, at(9, "true", request)),
+        _ => (1_500, at(9, "true", request)),
+    });
+    assert_eq!(reader.length().await.unwrap(), 9);
+}
+
+#[tokio::test]
+async fn a_liar_cannot_take_a_query_back_to_an_earlier_state_while_others_are_slow() {
+    let reader = slow_reader(|replica, request| {
+        let is_second = matches!(&request, Request::Query { query, .. } if !query.0.is_empty());
+        match replica {
+            0 if is_second => (0, at(2, "true", request)),
+            2.. if is_second => (2_000, at(9, "true", request)),
+            _ => (0, at(9, "true", request)),
+        }
+    });
+    assert_eq!(reader.query("").await.unwrap().height, Height(9));
+    assert_eq!(reader.query("second").await.unwrap().height, Height(9));
+}
