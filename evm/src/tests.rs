@@ -65,7 +65,10 @@ impl Chain {
             assert!(result.len() <= 768 << 10);
             ready(Ok::<_, RpcError>(result))
         };
-        Call::new(method, params).make(query).now_or_never().unwrap()
+        Call { now: self.seconds.into(), ..Call::new(method, params) }
+            .make(query)
+            .now_or_never()
+            .unwrap()
     }
 
     fn number(&mut self, method: &str, params: Value) -> u64 {
@@ -271,6 +274,7 @@ fn no_parameters_make_a_method_panic() {
         json!(PAYEE),
         json!(B256::ZERO),
         json!("Headers"),
+        json!({ "block": u64::MAX, "log": u64::MAX }),
         json!({ "fromBlock": most, "toBlock": most }),
         json!({ "gas": "0x0", "gasPrice": format!("{:#x}", u128::MAX), "value": U256::MAX }),
     ];
@@ -326,27 +330,36 @@ fn after_calls(code: &str, blocks: u64) -> Chain {
 }
 
 #[test]
-fn a_filter_that_is_behind_by_more_than_one_answer_catches_up() {
-    // It logs 100,000 bytes 30 times, which is 6 MB of JSON.
-    let mut chain = after_calls("0x61001e5b620186a05fa06001900380600357", 3);
-    let changes = chain.ask(crate::query::CHANGES, json!([{ "Logs": {} }, 1]));
-    assert!(changes.unwrap()["next"].as_u64() > Some(1));
+fn a_filter_gives_every_log_once_however_large_the_blocks_are() {
+    // The first logs 100,000 bytes 30 times, which is 6 MB of JSON. The second logs nothing 60,000 times.
+    for (code, blocks, each) in [
+        ("0x61001e5b620186a05fa06001900380600357", 3, 30),
+        ("0x61ea605b5f5fa06001900380600357", 1, 60_000),
+    ] {
+        let (mut chain, mut next, mut indices) =
+            (after_calls(code, blocks), json!({ "block": 1, "log": 0 }), Vec::new());
+        while next["block"].as_u64() <= Some(blocks) {
+            let mut changes =
+                chain.ask(crate::query::CHANGES, json!([{ "Logs": {} }, next])).unwrap();
+            indices.extend(
+                changes["items"].as_array().unwrap().iter().map(|it| it["logIndex"].clone()),
+            );
+            next = changes["next"].take();
+        }
+        assert!(
+            indices
+                .into_iter()
+                .eq((0..blocks).flat_map(|_| 0..each).map(|it| json!(U64::from(it))))
+        );
+    }
 }
 
 #[test]
-fn one_transaction_with_many_logs_does_not_stop_a_filter() {
-    // It logs nothing 60,000 times.
-    let mut chain = after_calls("0x61ea605b5f5fa06001900380600357", 1);
-    chain.ask(crate::query::CHANGES, json!([{ "Logs": {} }, 1])).unwrap();
-}
-
-#[test]
-fn an_estimate_for_an_idle_chain_has_the_time_of_the_last_commit() {
+fn an_estimate_on_an_idle_chain_has_the_callers_time() {
     // It reverts before the time 1,800,000,100.
-    let mut chain = after_calls("0x00", 1);
-    let locked = json!([{ "data": "0x636b49d2644210600b57005b5f5ffd" }]);
+    let (mut chain, locked) =
+        (Chain::new(&[]), json!([{ "data": "0x636b49d2644210600b57005b5f5ffd" }]));
     assert_eq!(chain.ask("eth_estimateGas", locked.clone()).unwrap_err().code, 3);
     chain.seconds += 3_600;
-    assert_eq!(chain.outcomes(&[payment(0)]), [REFUSED]);
     chain.ask("eth_estimateGas", locked).unwrap();
 }

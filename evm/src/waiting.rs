@@ -1,7 +1,7 @@
 //! Transactions whose nonce is ahead of their account's, as happens when jitter swaps two from one sender.
 //!
 //! They wait in the replicated state, and run as soon as the gap closes. When there are too many, the
-//! oldest go: an honest gap closes within moments, so whoever fills the queue evicts only their own.
+//! oldest go: an honest gap closes within moments, so only a whole queue of others in that time evicts it.
 
 use std::io;
 

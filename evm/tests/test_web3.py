@@ -15,7 +15,7 @@ EXCHANGE = "import('./compile.js').then((it) => console.log(JSON.stringify(it.co
 
 class Web3Test(unittest.TestCase):
     def test_deploys_a_contract_calls_it_and_reads_its_events(self) -> None:
-        command = [os.environ["FLASHORDER_EVM"], "up", "--json"]
+        command = [os.environ["FLASHORDER_EVM"], "up", "--json", "--base-port=0"]
         up = self.enterContext(subprocess.Popen(command, stdout=subprocess.PIPE))
         self.addCleanup(up.terminate)
         chain = json.loads(up.stdout.readline())

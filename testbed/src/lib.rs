@@ -42,7 +42,7 @@ pub use flashorder_client::Rate;
 pub use flashorder_faults::Behaviour;
 pub use hardware::Hardware;
 pub use options::{Liar, Options};
-pub use ports::free as free_ports;
+pub use ports::random_port;
 pub use process::{Death, Signal};
 pub use report::{Crash, Phase, Progress, Report};
 pub use results::{Finished, Manifest, Planned, Results};

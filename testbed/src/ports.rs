@@ -20,13 +20,18 @@ pub(crate) fn may_retry(error: &Error, attempt: usize) -> bool {
         && matches!(error, Error::Died(death) if death.log_tail.contains("already in use"))
 }
 
+/// A port that is likely to be free, as are the next few hundred.
+pub fn random_port() -> u16 {
+    rand::random_range(RANGE)
+}
+
 /// Ports for `nodes` replicas, which were free a moment ago.
-pub fn free(nodes: usize) -> Result<Vec<Ports>, Error> {
+pub(crate) fn free(nodes: usize) -> Result<Vec<Ports>, Error> {
     let mut chosen = Vec::new();
     let mut pick = |probe: fn(u16) -> io::Result<()>| {
         let mut last = io::ErrorKind::AddrInUse.into();
         for _ in 0..ATTEMPTS {
-            let port = rand::random_range(RANGE);
+            let port = random_port();
             if chosen.contains(&port) {
                 continue;
             }

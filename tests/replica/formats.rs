@@ -77,8 +77,8 @@ fn encoded<T: Serialize + DeserializeOwned + PartialEq + Debug>(samples: Vec<(&s
 
 /// Encodes the samples that each version added, which together cover an enum.
 fn by_version<T: Serialize + DeserializeOwned + PartialEq + Debug>(
-    added: [Vec<(&str, T)>; 3],
-) -> [Lines; 3] {
+    added: [Vec<(&str, T)>; 4],
+) -> [Lines; 4] {
     let counts = added.each_ref().map(Vec::len);
     let mut lines = encoded(added.into_iter().flatten().collect()).into_iter();
     counts.map(|count| lines.by_ref().take(count).collect())
@@ -92,15 +92,23 @@ fn the_wire_format_is_pinned() {
         ("committee-digest".into(), five.committee.digest().0.to_vec()),
         ("transaction-id".into(), transaction().id().0.to_vec()),
     ];
-    let mut files = [digests, Lines::new(), Lines::new()];
+    let outputs = vec![("outputs-digest".into(), page_with_outputs().digest().0.to_vec())];
+    let mut files = [digests, Lines::new(), Lines::new(), outputs];
     for added in [
-        by_version([messages(&five), second_messages(&five), third_messages(&five)]),
-        by_version([requests(), revised_requests(&five), Vec::new()]),
-        by_version([replies(), revised_replies(), Vec::new()]),
+        by_version([
+            messages(&five),
+            second_messages(&five),
+            third_messages(&five),
+            application_messages(),
+        ]),
+        by_version([requests(), revised_requests(&five), Vec::new(), application_requests()]),
+        by_version([replies(), revised_replies(), Vec::new(), application_replies()]),
     ] {
         files.iter_mut().zip(added).for_each(|(file, lines)| file.extend(lines));
     }
-    for (name, lines) in ["wire.txt", "wire-2.txt", "wire-3.txt"].into_iter().zip(&files) {
+    for (name, lines) in
+        ["wire.txt", "wire-2.txt", "wire-3.txt", "wire-applications.txt"].into_iter().zip(&files)
+    {
         is_pinned(name, lines);
     }
 }

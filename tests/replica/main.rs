@@ -3,6 +3,7 @@
 mod admission;
 mod ambushes;
 mod applications;
+mod bases;
 mod five;
 mod formats;
 mod headers;
@@ -15,7 +16,6 @@ mod mempool;
 mod mutations;
 mod net;
 mod rejoining;
-mod review;
 mod roll_calls;
 mod samples;
 mod shipped;

@@ -136,12 +136,22 @@ fn no_altered_frame_from_a_liar_panics_splits_or_stalls_the_stages() {
 
 #[test]
 fn no_altered_request_panics_or_stalls_a_replica() {
-    survives("client_request", targets::client_request, &frames(samples::requests()), 450);
+    survives(
+        "client_request",
+        targets::client_request,
+        &frames([samples::requests(), samples::application_requests()].concat()),
+        450,
+    );
 }
 
 #[test]
 fn no_altered_reply_panics_the_codec() {
-    survives("client_reply", targets::client_reply, &frames(samples::replies()), 20_000);
+    survives(
+        "client_reply",
+        targets::client_reply,
+        &frames([samples::replies(), samples::application_replies()].concat()),
+        20_000,
+    );
 }
 
 #[test]

@@ -184,7 +184,45 @@ pub(crate) fn replies() -> Vec<(&'static str, Reply)> {
     vec![
         ("receipts", Reply::Receipts(receipts.collect())),
         ("status", Reply::Status(status)),
-        ("entries", Reply::Entries(page().into_entries().collect())),
+        ("entries", Reply::Entries(page().into_entries().map(undetailed).collect())),
         ("pruned", Reply::Pruned { oldest: 300 }),
     ]
+}
+
+fn undetailed(mut entry: Entry) -> Entry {
+    (entry.height, entry.time) = Default::default();
+    entry
+}
+
+pub(crate) fn page_with_outputs() -> Page {
+    Page { outputs: vec![codec::Blob("out".into()), codec::Blob::default()], ..page() }
+}
+
+/// What block applications and the second revision of the client protocol add.
+pub(crate) fn application_messages() -> Vec<(&'static str, Message)> {
+    vec![("page-with-outputs", Message::Page(page_with_outputs().into()))]
+}
+
+pub(crate) fn application_requests() -> Vec<(&'static str, Request)> {
+    vec![
+        ("ask-length", Request::Length),
+        ("find", Request::Find(transaction().id())),
+        ("query", Request::Query { query: codec::Blob("ask".into()), height: Some(Height(300)) }),
+    ]
+}
+
+pub(crate) fn application_replies() -> Vec<(&'static str, Reply)> {
+    let entries = || page_with_outputs().into_entries();
+    let found = [Found::Unknown, Found::Pending, Found::Expired]
+        .into_iter()
+        .chain(entries().map(Found::Committed));
+    let answer = |result| Reply::Answer { height: Height(300), result };
+    let replies = [
+        ("log", Reply::Log(entries().map(Detailed).collect())),
+        ("length", Reply::Length(300)),
+        ("answer", answer(Ok(codec::Blob("yes".into())))),
+        ("no-answer", answer(Err("no".into()))),
+        ("busy", Reply::Busy),
+    ];
+    replies.into_iter().chain(found.map(|it| ("found", Reply::Found(it)))).collect()
 }

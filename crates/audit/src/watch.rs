@@ -71,7 +71,7 @@ impl Watch {
         }
         drop(plain);
 
-        let inspector = plugins.applications.start(&rules.application)?.inspector();
+        let inspector = plugins.applications.host(&rules.application)?.inspector();
         let access = Arc::new(move |payload: &[u8]| inspector.access(payload));
         plugins.actors.register(&rules.engine.name, move |_| {
             let inner = FairOrder::new(tap.clone(), access.clone());

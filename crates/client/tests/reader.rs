@@ -13,15 +13,23 @@ use flashorder_types::{Entry, Height, Outcome, Transaction, codec};
 
 /// Five replicas with f = 1 that follow `script`. Where that gives nothing, they stall.
 fn reader(script: impl Fn(usize, Request) -> Option<Reply> + Send + Sync + 'static) -> Reader {
+    slow_reader(move |replica, request| (0, script(replica, request)))
+}
+
+/// Like [`reader`], but `script` also says for how many milliseconds each reply is held back.
+fn slow_reader(
+    script: impl Fn(usize, Request) -> (u64, Option<Reply>) + Send + Sync + 'static,
+) -> Reader {
     let script = Arc::new(script);
     Reader::new(&listeners::committee(move |replica, (mut writer, mut reader)| {
         let script = script.clone();
         async move {
             loop {
-                match script(replica, codec::decode(&reader.next().await.ok()??).unwrap()) {
-                    Some(reply) => writer.send(codec::encode(&reply)).await.ok()?,
-                    None => std::future::pending().await,
-                }
+                let request = codec::decode(&reader.next().await.ok()??).unwrap();
+                let (millis, reply) = script(replica, request);
+                tokio::time::sleep(std::time::Duration::from_millis(millis)).await;
+                let Some(reply) = reply else { return std::future::pending().await };
+                writer.send(codec::encode(&reply)).await.ok()?;
             }
         }
     }))
@@ -121,24 +129,6 @@ async fn a_pruned_position_and_a_refused_query_are_errors_once_enough_agree() {
     });
     assert!(matches!(reader.read(0, 1).await, Err(Error::Pruned { oldest: 40 })));
     assert!(matches!(reader.query("").await, Err(Error::Query(why)) if why == "no"));
-}
-
-/// Like [`reader`], but `script` also says for how many milliseconds each reply is held back.
-fn slow_reader(
-    script: impl Fn(usize, Request) -> (u64, Option<Reply>) + Send + Sync + 'static,
-) -> Reader {
-    let script = Arc::new(script);
-    Reader::new(&listeners::committee(move |replica, (mut writer, mut reader)| {
-        let script = script.clone();
-        async move {
-            loop {
-                let request = codec::decode(&reader.next().await.ok()??).unwrap();
-                let (millis, reply) = script(replica, request);
-                tokio::time::sleep(std::time::Duration::from_millis(millis)).await;
-                writer.send(codec::encode(&reply?)).await.ok()?;
-            }
-        }
-    }))
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! What the routes, and an application's own, can ask of the committee.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use axum::body::Bytes;
@@ -9,10 +9,9 @@ use axum::http::StatusCode;
 use flashorder_client::{Answer, Credential, Error, Fate, Pipeline, Reader, expires_in};
 use flashorder_execution::Inspector;
 use flashorder_http::{Caller, Failure, Source};
-use flashorder_types::client::{Found, Refusal, Sender};
+use flashorder_types::client::{Found, Refusal};
 use flashorder_types::{Committee, Entry, Height, Timestamp, Transaction, TxId};
-use foldhash::HashMap;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
 use crate::dispatch::{self, Fates, Message};
@@ -20,11 +19,10 @@ use crate::entries::{self, Wanted};
 use crate::metrics::Metrics;
 use crate::stamps::Stamps;
 use crate::tail::Tail;
+use crate::turns::Turns;
 
 /// The most requests that wait for each of the gateway's tasks. More wait outside.
 const QUEUED: usize = 1_024;
-/// The most questions of one sender that are with the replicas at once, so that all senders take turns.
-const QUESTIONS_PER_SENDER: usize = 16;
 
 /// A gateway's connections to a committee. Clones share them.
 #[derive(Clone)]
@@ -36,7 +34,7 @@ pub(crate) struct Shared {
     pub(crate) inspector: Option<Arc<dyn Inspector>>,
     pub(crate) metrics: Arc<Metrics>,
     stamps: Mutex<Stamps>,
-    turns: Mutex<HashMap<Sender, Weak<Semaphore>>>,
+    turns: Turns,
     dispatch: mpsc::Sender<Message>,
     entries: mpsc::Sender<Wanted>,
     tail: Arc<Tail>,
@@ -97,7 +95,7 @@ impl Gateway {
         ));
         tasks.spawn(entries::run(reader.clone(), wanted));
         tasks.spawn(tail.clone().follow());
-        let (stamps, turns) = (Mutex::new(Stamps::new(committee.limits())), Mutex::default());
+        let (stamps, turns) = (Mutex::new(Stamps::new(committee.limits())), Turns::default());
         let shared = Shared {
             committee,
             reader,
@@ -132,8 +130,7 @@ impl Gateway {
 
     /// Puts a query to the application.
     pub async fn query(&self, caller: &Caller, query: impl Into<Bytes>) -> Result<Answer, Failure> {
-        let _turn = self.turn(caller).await;
-        self.0.reader.query(query).await.map_err(failure)
+        self.ask(caller, |reader| async move { reader.query(query).await }).await?.map_err(failure)
     }
 
     /// Waits until the log has more than `length` entries, and gives how many it has. Later queries see
@@ -228,16 +225,12 @@ impl Gateway {
         Ok(found.collect())
     }
 
-    async fn turn(&self, caller: &Caller) -> Option<OwnedSemaphorePermit> {
-        let line = {
-            let mut turns = self.0.turns.lock().unwrap_or_else(PoisonError::into_inner);
-            turns.retain(|_, line| line.strong_count() > 0);
-            let known = turns.get(&caller.sender()).and_then(Weak::upgrade);
-            let line = known.unwrap_or_else(|| Arc::new(Semaphore::new(QUESTIONS_PER_SENDER)));
-            turns.insert(caller.sender(), Arc::downgrade(&line));
-            line
-        };
-        line.acquire_owned().await.ok()
+    async fn ask<F: Future>(
+        &self,
+        caller: &Caller,
+        question: impl FnOnce(Reader) -> F,
+    ) -> Result<F::Output, Failure> {
+        self.0.turns.ask(caller.sender(), &self.0.reader, question).await
     }
 }
 
@@ -245,8 +238,9 @@ impl Source for Gateway {
     const UNKNOWN: &str = "no f + 1 replicas have seen that transaction and still keep it";
 
     async fn read(&self, caller: &Caller, from: u64, limit: usize) -> Result<Vec<Entry>, Failure> {
-        let _turn = self.turn(caller).await;
-        self.0.reader.read(from, limit).await.map_err(failure)
+        self.ask(caller, |reader| async move { reader.read(from, limit).await })
+            .await?
+            .map_err(failure)
     }
 
     async fn reached(&self, seq: u64) {
@@ -256,14 +250,17 @@ impl Source for Gateway {
     /// The replicas may not have had a transaction yet that was sent from here, and they soon forget
     /// one that expired.
     async fn find(&self, caller: &Caller, id: TxId) -> Result<Found, Failure> {
-        let (_turn, (answer, recalled)) = (self.turn(caller).await, oneshot::channel());
+        let (answer, recalled) = oneshot::channel();
         self.0.dispatch.send(Message::Recall(id, answer)).await.map_err(stopping)?;
         let refusal = match recalled.await {
             Ok(None) => return Ok(Found::Pending),
             Ok(Some(Fate::Expired)) => return Ok(Found::Expired),
             Ok(Some(Fate::Committed { seq, .. })) => {
                 self.0.tail.note(seq + 1);
-                return match self.0.reader.read(seq, 1).await {
+                return match self
+                    .ask(caller, |reader| async move { reader.read(seq, 1).await })
+                    .await?
+                {
                     Err(Error::Pruned { .. }) => Ok(Found::Unknown),
                     read => {
                         Ok(read.map_err(failure)?.pop().map_or(Found::Unknown, Found::Committed))
@@ -273,7 +270,8 @@ impl Source for Gateway {
             Ok(Some(Fate::Rejected(refusal))) => Some(refusal),
             _ => None,
         };
-        match (self.0.reader.find(id).await.map_err(failure)?, refusal) {
+        let found = self.ask(caller, |reader| async move { reader.find(id).await }).await?;
+        match (found.map_err(failure)?, refusal) {
             (Found::Unknown, Some(refusal)) => Err(Failure::new(
                 StatusCode::NOT_FOUND,
                 format!("no replica took that transaction: {refusal}"),

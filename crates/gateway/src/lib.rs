@@ -15,6 +15,7 @@ mod routes;
 mod stamps;
 mod tail;
 mod transactions;
+mod turns;
 
 pub use gateway::Gateway;
 pub use routes::serve;

@@ -140,12 +140,7 @@ pub(crate) async fn submit_batch(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Failure> {
-    let too_large = || {
-        Failure::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "a batch has at most 4,096 transactions and 8 MiB",
-        )
-    };
+    let too_large = || Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "a batch has at most 8 MiB");
     let is_long = body.size_hint().upper().is_none_or(|bytes| bytes > SHORT_BATCH_BYTES);
     let busy = || Failure::busy("too many long batches at once; try again shortly");
     let place = is_long.then(|| caller.take(&long_batches).ok_or_else(busy)).transpose()?;
@@ -155,7 +150,7 @@ pub(crate) async fn submit_batch(
         let Batch { transactions } =
             body::parse(&body, r#"{"transactions": [{"payload": BASE64}, …]}"#)?;
         if transactions.len() > MAX_ITEMS {
-            return Err(too_large());
+            return Err(Failure::malformed("a batch has at most 4,096 transactions"));
         }
         let mut parsed: Vec<_> =
             transactions.iter().map(|it| parse(&gateway, it.get().as_bytes())).collect();

@@ -10,6 +10,7 @@ mod json;
 mod log;
 mod reading;
 mod server;
+mod tether;
 mod tls;
 
 pub use caller::Caller;

@@ -22,6 +22,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
+use crate::tether::Tethered;
 use crate::{Caller, Failure, Tls};
 
 /// The most connections at once, if the limit on open files allows. More are told 429 and closed.
@@ -170,12 +171,16 @@ impl Connection {
             request.extensions_mut().insert(listed.unwrap_or_else(|| caller.clone()));
             routes.call(request)
         });
+        let (socket, mut tether) = Tethered::new(socket);
         let served = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(PATIENCE)
             .max_buf_size(MAX_HEAD)
             .serve_connection(TokioIo::new(socket), service)
             .with_upgrades();
-        served.await.map_err(std::io::Error::other)
+        served.await.map_err(std::io::Error::other)?;
+        // A WebSocket keeps the place, and can be displaced like any other connection.
+        tether.closed().await;
+        Ok(())
     }
 }

@@ -10,16 +10,27 @@
 
 use std::io::{self, Read};
 use std::mem;
+use std::ops::Range;
 
-use flashorder_types::Digest;
 use flashorder_types::messages::{Chunk, Run, Verify};
 use flashorder_types::state::{Frozen, Position};
 use flashorder_types::storage::Key;
+use flashorder_types::{Digest, Height};
 use serde::{Deserialize, Serialize};
 
 /// The indices below this are left to the snapshot's own chunks.
-pub(crate) const LOWEST_INDEX: u64 = 4_096;
+const LOWEST_INDEX: u64 = 4_096;
 const INDICES: u64 = 1 << 16;
+
+/// Where the snapshot at `height` has its own chunks, if it has a base.
+pub(crate) fn snapshot_keys(height: Height) -> Range<Key> {
+    Run::Snapshot(height).key(0)..Run::Snapshot(height).key(LOWEST_INDEX)
+}
+
+/// Where a copy that was made at `height` may have chunks.
+pub(crate) fn copy_keys(height: Height) -> Range<Key> {
+    Run::Snapshot(height).key(LOWEST_INDEX)..Run::Snapshot(height.next()).key(0)
+}
 
 /// A copy of the application's state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,8 +53,8 @@ impl Base {
         state: &mut Frozen,
         position: Position,
     ) -> io::Result<Option<Chunk>> {
-        base.iter_mut().for_each(|it| it.work += mem::take(&mut state.work));
-        state.work = 0;
+        let work = mem::take(&mut state.work);
+        base.iter_mut().for_each(|it| it.work = it.work.saturating_add(work));
         base.take_if(|it| it.work > it.bytes);
         let base = base.get_or_insert(Self { position, ..Self::default() });
         if base.position != position {
@@ -54,11 +65,12 @@ impl Base {
         if bytes.is_empty() && base.chunks > 0 {
             return Ok(None);
         }
-        if base.last_index() == LOWEST_INDEX {
+        if base.last_index() <= LOWEST_INDEX {
             return Err(io::Error::other("it is over the limit of 60 GiB"));
         }
         bytes.shrink_to_fit();
-        (base.chunks, base.bytes) = (base.chunks + 1, base.bytes + bytes.len() as u64);
+        (base.chunks, base.bytes) =
+            (base.chunks + 1, base.bytes.saturating_add(bytes.len() as u64));
         let (height, index) = (position.height, base.last_index() as u16);
         let chunk = Chunk { height, index, next: base.digest, bytes: bytes.into() };
         base.digest = Some(chunk.digest());

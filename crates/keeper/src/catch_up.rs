@@ -40,7 +40,13 @@ impl Keeper {
         if self.stalled.fire(now) && self.download.as_ref().is_none_or(stuck) {
             tracing::info!(from = %self.executed, to = %target.checkpoint.height, "fetching a snapshot");
             let (signer, tuning) = (&self.signer, &self.tuning);
-            self.download = Some(Download::new(target.clone(), self.base, signer, tuning, now));
+            self.download = Some(Download::new(
+                target.clone(),
+                (self.base, self.agreed_entries),
+                signer,
+                tuning,
+                now,
+            ));
         }
         let Some(download) = &mut self.download else { return };
         if let Some((certified, mark)) = download.advance(now, effects) {

@@ -41,6 +41,8 @@ pub(crate) struct Download {
     found: Option<(Mark, u64)>,
     /// The digest of the base that we have, which need not be fetched.
     held: Option<Digest>,
+    /// The same for the log up to this length. So a second download fetches only what is new.
+    held_entries: u64,
     /// The bytes of the pieces taken since the last request.
     taken: usize,
     expected: Digest,
@@ -62,7 +64,7 @@ pub(crate) struct Download {
 impl Download {
     pub(crate) fn new(
         target: Verified<CertifiedCheckpoint>,
-        held: Option<Base>,
+        (held, held_entries): (Option<Base>, u64),
         signer: &Signer,
         tuning: &Tuning,
         now: Timestamp,
@@ -76,6 +78,7 @@ impl Download {
             phase: Phase::Chunks { index: 0, bytes: Vec::new() },
             found: None,
             held: held.and_then(|base| base.digest),
+            held_entries,
             taken: 0,
             expected: target.checkpoint.snapshot.unwrap_or_default(),
             early: BTreeMap::new(),
@@ -196,7 +199,7 @@ impl Download {
             (None, Phase::Chunks { bytes, .. }) => match Snapshot::decode(bytes) {
                 Ok(snapshot) => {
                     let mark = Mark::new(&snapshot, 0, bytes.len() as u64);
-                    self.found = Some((mark, snapshot.log_start()));
+                    self.found = Some((mark, snapshot.log_start().max(self.held_entries)));
                     let lacked = snapshot.base.filter(|base| base.digest != self.held);
                     (self.phase, self.expected) = lacked.map_or(log, |base| {
                         let (height, index) = (base.position.height, base.last_index());

@@ -32,7 +32,7 @@ use flashorder_mempool::Frontier;
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine, Recipient};
 use flashorder_types::messages::{
     Attendance, Block, CertifiedBlock, CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk,
-    Equivocation, Message, Verified,
+    Equivocation, Message, Stored, Verified,
 };
 use flashorder_types::pipeline::{Reached, SubDag};
 use flashorder_types::state::{Frozen, Position};
@@ -178,6 +178,8 @@ pub struct Keeper {
     unsigned: VecDeque<Unsigned>,
     /// The newest copy of the application's state, which may be under way.
     base: Option<Base>,
+    /// Our stored log is certified up to this length, from where our newest snapshot needs it.
+    agreed_entries: u64,
     awaits_sync: bool,
     is_behind: bool,
     checkpoints: Checkpoints,
@@ -215,6 +217,7 @@ impl Keeper {
             }
         }
         let executed = frontier.height();
+        let certified = CertifiedCheckpoint::load(disk, Table::Checkpoints.at(executed.0))?;
         Ok(Self {
             executed,
             delivered: VecDeque::new(),
@@ -222,6 +225,7 @@ impl Keeper {
             bytes: 0,
             unsigned: VecDeque::new(),
             base,
+            agreed_entries: certified.map_or(0, |it| it.checkpoint.entries),
             awaits_sync: false,
             is_behind: false,
             checkpoints: Checkpoints::recover(signer.clone(), &tuning, disk, executed, effects)?,

@@ -11,7 +11,7 @@ use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
 use flashorder_types::{GRACE, Height, ReplicaId, Signer, Timestamp, Tuning};
 use serde::{Deserialize, Serialize};
 
-use crate::{Output, Snapshot};
+use crate::{Output, Snapshot, base};
 
 /// The fewest snapshots kept, so that a peer which has just fetched one can also fetch what follows.
 const MIN_MARKS: usize = 2;
@@ -194,6 +194,11 @@ impl Retention {
         self.prune(now, effects);
     }
 
+    /// The height of the base that the newest snapshot rests on.
+    pub(crate) fn newest_base(&self) -> Option<Height> {
+        self.marks.back()?.base
+    }
+
     fn store(&self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) -> Mark {
         // A snapshot that was downloaded or replayed knows nothing of the inbox.
         let inbox = self.marks.back().map_or(0, |last| last.inbox).max(mark.inbox);
@@ -209,7 +214,12 @@ impl Retention {
         for table in [Table::Blocks, Table::Checkpoints].into_iter().chain(marks) {
             delete_below(table.at(floor.height.0), effects);
         }
-        delete_below(Run::Snapshot(floor.base.unwrap_or(floor.height)).key(0), effects);
+        let base = floor.base.unwrap_or(floor.height);
+        delete_below(Run::Snapshot(base).key(0), effects);
+        if base < floor.height {
+            let since = Run::Snapshot(base.next()).key(0)..Run::Snapshot(floor.height).key(0);
+            effects.writes.extend([base::snapshot_keys(base), since].map(Write::DeleteRange));
+        }
         delete_below(Table::Log.at(floor.log), effects);
 
         let (me, committee) = (self.signer.id(), self.signer.committee());

@@ -69,7 +69,7 @@ impl Keeper {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        self.bytes += bytes;
+        self.bytes += bytes + frozen.as_ref().map_or(0, |it| it.output_bytes);
         if let Some(snapshot) = snapshot {
             let snapshot = Snapshot { base: self.base, ..snapshot };
             let (digest, size) = snapshot.store(effects);

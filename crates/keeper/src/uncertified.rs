@@ -2,13 +2,11 @@
 
 use flashorder_types::Timestamp;
 use flashorder_types::machine::Effects;
-use flashorder_types::messages::Run;
 use flashorder_types::state::{Frozen, Position};
 use flashorder_types::storage::Write;
 
-use crate::base::LOWEST_INDEX;
 use crate::retention::Mark;
-use crate::{Keeper, Output, Synced};
+use crate::{Keeper, Output, Synced, base};
 
 /// The most snapshots kept while they wait to be certified. The oldest go.
 const MAX_UNCERTIFIED: usize = 4;
@@ -29,13 +27,16 @@ impl Keeper {
         }
     }
 
-    /// Deletes a snapshot that was not certified. The next one answers for its share of history, and
-    /// may rest on its base.
+    /// Deletes a snapshot that was not certified, and its base unless another rests on that. The next one
+    /// answers for its share of history.
     fn abandon_oldest(&mut self, effects: &mut Effects<Output>) {
         if let Some((height, Uncertified { mark, .. })) = self.uncertified.pop_first() {
-            let end = if mark.base.is_some() { LOWEST_INDEX } else { 1 << 16 };
-            let run = Run::Snapshot(height);
-            effects.writes.push(Write::DeleteRange(run.key(0)..run.key(end)));
+            let next = self.uncertified.values().next().and_then(|next| next.mark.base);
+            let is_needed = |base| [next, self.retention.newest_base()].contains(&Some(base));
+            let unneeded = Some(mark.base.unwrap_or(height)).filter(|base| !is_needed(*base));
+            let keys =
+                unneeded.map(base::copy_keys).into_iter().chain([base::snapshot_keys(height)]);
+            effects.writes.extend(keys.map(Write::DeleteRange));
             self.uncertified.values_mut().take(1).for_each(|next| next.mark.bytes += mark.bytes);
         }
     }
@@ -44,6 +45,7 @@ impl Keeper {
         while let Some(checkpoint) = self.checkpoints.confirm_next(self.signed(), now, effects) {
             effects.emit(Output::Certified(checkpoint));
             let height = checkpoint.height;
+            self.agreed_entries = self.agreed_entries.max(checkpoint.entries);
             if self.uncertified.contains_key(&height) {
                 while self.uncertified.first_key_value().is_some_and(|(first, _)| *first < height) {
                     self.abandon_oldest(effects);

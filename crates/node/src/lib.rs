@@ -10,7 +10,7 @@
 //! | `ordering`, `execution`, `keeper` | one actor each, so that a slow engine or application delays no vote |
 //! | `store-write`, `store-read` | group commit; answers to requests for old data |
 //! | `http` | the HTTP API |
-//! | the runtimes' blocking pools | two queries to the application, and two scans of the store |
+//! | the runtimes' blocking pools | four queries to the application, and two scans of the store |
 //!
 //! # Links
 //!

@@ -19,7 +19,7 @@ use crate::router::Router;
 /// The most exports and searches of the stored log at once.
 const MAX_SCANS: usize = 2;
 /// The most queries that run at once. The rest wait their turn.
-const MAX_QUERIES: usize = 2;
+const MAX_QUERIES: usize = 4;
 /// An application's error is cut to this many characters.
 const MAX_ERROR_CHARS: usize = 1_000;
 

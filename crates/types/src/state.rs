@@ -40,6 +40,8 @@ pub struct Frozen {
     pub snapshot: Box<dyn Snapshot>,
     /// What executing the log again since the last one would cost, in bytes of state copied.
     pub work: u64,
+    /// The size of the outputs in that part of the log.
+    pub output_bytes: u64,
 }
 
 impl fmt::Debug for Frozen {

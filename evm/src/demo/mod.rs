@@ -153,7 +153,11 @@ fn table(runs: &[Run]) -> String {
 fn explain(arena: &Arena, trade: Trade, out: &Path) -> Result<String> {
     let command = |words: &[&OsStr]| {
         let ran = process::Command::new(std::env::current_exe()?).args(words).output()?;
-        ensure!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr).trim());
+        ensure!(
+            ran.status.success(),
+            "{}",
+            String::from_utf8_lossy(&ran.stderr).trim().trim_start_matches("error: ")
+        );
         Ok(String::from_utf8_lossy(&ran.stdout).into_owned())
     };
     let ((original, node), word) = (arena.files(), OsStr::new);

@@ -9,11 +9,13 @@ use alloy_rpc_types_eth::{
 };
 use serde_json::{Value, json};
 
-use super::wire::{Answered, Call, RpcError};
+use super::wire::{Answered, Call, MAX_RESULT_BYTES, RpcError};
 use super::{Reading, or_null};
 use crate::records::{Included, Key, Sealed, Waiting};
 use crate::transaction::Signed;
 
+/// About the JSON of a log without topics or data.
+pub(super) const LOG_BYTES: usize = 400;
 const MAX_FEE_BLOCKS: u64 = 1_024;
 const MAX_PERCENTILES: usize = 100;
 
@@ -103,6 +105,13 @@ fn receipt_of(block: &Sealed, hash: B256, record: Included) -> Answered<Transact
     })
 }
 
+/// Refuses a receipt whose logs cannot fit an answer that has `earlier` ones, before any is rendered.
+fn with_room(earlier: u64, record: Included) -> Answered<Included> {
+    let fits = earlier as usize + record.logs.len() <= MAX_RESULT_BYTES / LOG_BYTES;
+    fits.then_some(record)
+        .ok_or_else(|| RpcError::limit("there are too many logs for one answer; use eth_getLogs"))
+}
+
 /// What `answer` gives for the block that the first parameter names, or null if there is none.
 fn of_block(at: &Reading, call: &Call, answer: impl FnOnce(&Sealed) -> Answered) -> Answered {
     or_null(at.block(call.param::<BlockId>(0)?)?.as_ref().map(answer))
@@ -127,7 +136,11 @@ pub(super) fn transaction_count(at: &Reading, call: &Call) -> Answered {
 
 pub(super) fn receipts(at: &Reading, call: &Call) -> Answered {
     of_block(at, call, |block| {
-        Ok(json!(at.each(block, |hash, record| receipt_of(block, hash, record))?))
+        Ok(json!(at.each(block, |hash, record| receipt_of(
+            block,
+            hash,
+            with_room(record.first_log, record)?
+        ))?))
     })
 }
 
@@ -153,7 +166,10 @@ pub(super) fn transaction(at: &Reading, call: &Call) -> Answered {
 
 pub(super) fn receipt(at: &Reading, call: &Call) -> Answered {
     let hash = call.param(0)?;
-    or_null(at.included(hash)?.map(|(block, record)| Ok(json!(receipt_of(&block, hash, record)?))))
+    or_null(
+        at.included(hash)?
+            .map(|(block, record)| Ok(json!(receipt_of(&block, hash, with_room(0, record)?)?))),
+    )
 }
 
 /// Every reward is given as zero. Wallets choose their tips by it, and a tip buys nothing here.

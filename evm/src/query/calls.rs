@@ -93,9 +93,8 @@ pub(super) fn call(at: &Reading, call: &Call) -> Answered {
 
 /// The least gas that is enough in the next block, to within a sixty-fourth. It takes at most 20 runs.
 pub(super) fn estimate_gas(at: &Reading, call: &Call) -> Answered {
-    let mut trial = Trial::new(at, call, |sealed| {
-        next_header(at.genesis, Some(&sealed), sealed.header.timestamp + 1)
-    })?;
+    let mut trial =
+        Trial::new(at, call, |sealed| next_header(at.genesis, Some(&sealed), call.now))?;
     let mut enough = trial.transaction.gas_limit;
     let gas = *trial.run(enough)?.gas();
     let spent = gas.total_gas_spent().max(gas.floor_gas());

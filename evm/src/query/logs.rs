@@ -6,15 +6,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Reading;
-use super::blocks::{header_of, logs_of};
+use super::blocks::{LOG_BYTES, header_of, logs_of};
 use super::wire::{Answered, Call, RpcError};
-use crate::records::Sealed;
 
 const MAX_BLOCKS: u64 = 10_000;
 /// A search goes on to another block only while it has found at most this many items.
 const MAX_ITEMS: usize = 10_000;
-/// The same for the bytes that it has read or found.
-const MAX_BYTES: u64 = 32 << 20;
+/// The same for the bytes that it has read.
+const MAX_SEARCHED_BYTES: u64 = 32 << 20;
+/// It stops within a block at this much JSON.
+const MAX_FOUND_BYTES: usize = 12 << 20;
 const MAX_HEADERS: usize = 256;
 
 /// What a filter or a subscription follows.
@@ -26,28 +27,59 @@ pub(crate) enum Feed {
     TransactionHashes,
 }
 
-/// What a feed has from some block on.
+/// A block, and the index of a log in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Place {
+    block: u64,
+    log: u64,
+}
+
+impl Place {
+    pub(crate) fn start_of(block: u64) -> Self {
+        Self { block, log: 0 }
+    }
+}
+
+/// What a feed has from some place on.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Changes {
     pub(crate) items: Vec<Value>,
-    /// The first block that was not looked at.
-    pub(crate) next: u64,
-    /// Whether that is beyond the last one wanted.
+    /// The first place that was not looked at.
+    pub(crate) next: Place,
+    /// Whether that is beyond the last block wanted.
     pub(crate) is_complete: bool,
 }
 
 impl Reading<'_> {
-    /// The items in the blocks from `first` to `last`, or in as many of those as the limits allow.
-    fn search(&self, feed: &Feed, first: u64, last: u64) -> Answered<Changes> {
-        let (mut items, mut next, mut bytes) = (Vec::new(), first, 0);
+    /// The items from `first` to the end of the block `last`, or as many of those as the limits allow.
+    fn search(&self, feed: &Feed, first: Place, last: u64) -> Answered<Changes> {
+        let (mut items, mut next, mut searched, mut found) = (Vec::new(), first, 0, 0);
         let most = if matches!(feed, Feed::Headers) { MAX_HEADERS } else { MAX_ITEMS };
-        while next <= last && next - first < MAX_BLOCKS && items.len() <= most && bytes <= MAX_BYTES
+        while next.block <= last
+            && next.block - first.block < MAX_BLOCKS
+            && items.len() <= most
+            && searched <= MAX_SEARCHED_BYTES
         {
-            let block = self.header(next)?;
+            let block = self.header(next.block)?;
             match feed {
                 Feed::Logs(filter) if filter.matches_bloom(block.header.logs_bloom) => {
-                    items.extend(self.matching(filter, &block)?);
-                    bytes += block.stored_bytes;
+                    let logs =
+                        self.each(&block, |hash, record| Ok(logs_of(&block, hash, record)))?;
+                    let logs = (0..).zip(logs.into_iter().flatten());
+                    for (index, log) in
+                        logs.filter(|(index, log)| *index >= next.log && filter.matches(&log.inner))
+                    {
+                        found += LOG_BYTES + 70 * log.topics().len() + 2 * log.data().data.len();
+                        if found > MAX_FOUND_BYTES && !items.is_empty() {
+                            return Ok(Changes {
+                                items,
+                                next: Place { log: index, ..next },
+                                is_complete: false,
+                            });
+                        }
+                        items.push(json!(log));
+                    }
+                    searched += block.stored_bytes;
                 }
                 Feed::Logs(_) => {}
                 Feed::Headers => items.push(json!(header_of(&block))),
@@ -56,21 +88,9 @@ impl Reading<'_> {
                     items.extend(self.body(&block)?.iter().map(|hash| json!(hash)))
                 }
             }
-            next += 1;
+            next = Place::start_of(next.block + 1);
         }
-        Ok(Changes { items, next, is_complete: next > last })
-    }
-
-    fn matching(
-        &self,
-        filter: &Filter,
-        block: &Sealed,
-    ) -> Answered<impl Iterator<Item = Value> + use<>> {
-        let found = self.each(block, |hash, record| {
-            let logs = logs_of(block, hash, record).filter(|log| filter.matches(&log.inner));
-            Ok(Vec::from_iter(logs.map(|log| json!(log))))
-        });
-        Ok(found?.into_iter().flatten())
+        Ok(Changes { items, next, is_complete: next.block > last })
     }
 }
 
@@ -88,18 +108,23 @@ pub(super) fn logs(at: &Reading, call: &Call) -> Answered {
     if first > last && filter.get_to_block().is_some() {
         return Err(RpcError::params("invalid block range params"));
     }
-    match at.search(&Feed::Logs(filter.into()), first, last.min(at.latest))? {
+    let limits =
+        "query exceeds the limit of 10000 blocks, 10000 results, 32 MiB searched or 12 MiB found";
+    match at.search(&Feed::Logs(filter.into()), Place::start_of(first), last.min(at.latest))? {
         Changes { items, is_complete: true, .. } => Ok(items.into()),
+        Changes { next, .. } if next.block == first => {
+            Err(RpcError::limit(format!("{limits}; name fewer addresses or topics")))
+        }
         Changes { next, .. } => Err(RpcError::limit(format!(
-            "query exceeds the limit of 10000 blocks, 10000 results or 32 MiB searched; retry with the range [{first:#x}, {:#x}]",
-            next - 1
+            "{limits}; retry with the range [{first:#x}, {:#x}]",
+            next.block - 1
         ))),
     }
 }
 
-/// The parameters are a [`Feed`] and the first block wanted.
+/// The parameters are a [`Feed`] and the first [`Place`] wanted.
 pub(super) fn changes(at: &Reading, call: &Call) -> Answered {
-    let (feed, first): (Feed, u64) = (call.param(0)?, call.param(1)?);
+    let (feed, first): (Feed, Place) = (call.param(0)?, call.param(1)?);
     let last = if let Feed::Logs(filter) = &feed {
         filter.block_option.get_to_block().copied()
     } else {

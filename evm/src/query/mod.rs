@@ -12,7 +12,7 @@ use alloy_primitives::{B256, U64, U256};
 use flashorder::execution::{ApplicationError, MapView, View};
 use serde_json::{Value, json};
 
-pub(crate) use self::logs::{Changes, Feed};
+pub(crate) use self::logs::{Changes, Feed, Place};
 use self::wire::{Answered, Call, RpcError};
 use crate::genesis::Genesis;
 use crate::records::{Head, Key, PAST_STATES, Sealed, Undo};
@@ -118,7 +118,7 @@ impl Reading<'_> {
         if number < self.head.oldest {
             let oldest = self.head.oldest;
             return Err(RpcError::new(
-                4_444,
+                RpcError::PRUNED,
                 format!("pruned history unavailable: the oldest block is {oldest}"),
             ));
         }

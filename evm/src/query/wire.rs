@@ -15,7 +15,7 @@ use crate::transaction::Refused;
 
 /// With its first line, a part fits a query's result.
 const PART_BYTES: usize = 760 << 10;
-const MAX_RESULT_BYTES: usize = 16 << 20;
+pub(super) const MAX_RESULT_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,6 +27,9 @@ pub(crate) struct Call {
     pub(crate) head: Option<u64>,
     #[serde(default)]
     pub(crate) offset: usize,
+    /// The caller's time in Unix seconds, for an estimate. An idle chain's last block may be old.
+    #[serde(default)]
+    pub(crate) now: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -50,6 +53,9 @@ enum Reply {
 pub(crate) type Answered<T = Value> = Result<T, RpcError>;
 
 impl RpcError {
+    /// The code for a block that is no longer kept.
+    pub(crate) const PRUNED: i32 = 4_444;
+
     pub(crate) fn new(code: i32, message: impl ToString) -> Self {
         Self { code, message: message.to_string(), data: None }
     }

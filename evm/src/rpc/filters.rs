@@ -16,7 +16,7 @@ use serde_json::value::to_raw_value;
 
 use super::methods::{Rpc, received};
 use crate::query::wire::{Answered, Call, RpcError};
-use crate::query::{CHANGES, Changes, Feed};
+use crate::query::{CHANGES, Changes, Feed, Place};
 
 pub(super) const METHODS: [&str; 6] = [
     "eth_newFilter",
@@ -32,12 +32,14 @@ const MAX_FILTERS_PER_SENDER: usize = 256;
 const MAX_TERMS: usize = 1_000;
 /// A filter that is not polled for this long is dropped.
 const IDLE_TIME: Duration = Duration::from_secs(300);
+/// How long a subscription waits after the replicas gave no answer. It then goes on where it was.
+const RETRY_TIME: Duration = Duration::from_secs(1);
 
-/// A feed, and the first block that its reader has not had.
+/// A feed, and the first place that its reader has not had.
 #[derive(Clone)]
 struct Cursor {
     feed: Feed,
-    next: u64,
+    next: Place,
 }
 
 impl Cursor {
@@ -57,7 +59,7 @@ impl Cursor {
             }
             next = next.max(filter.get_from_block().unwrap_or(0));
         }
-        Ok(Self { feed, next })
+        Ok(Self { feed, next: Place::start_of(next) })
     }
 
     async fn changes(&self, rpc: &Rpc, caller: &Caller) -> Answered<Changes> {
@@ -172,8 +174,17 @@ pub(super) async fn subscribe(
     let (sink, mut length) = (pending.accept().await?, 0);
     let follow = async {
         loop {
-            let grown = rpc.gateway.grown(length).await?;
-            let Changes { items, next, is_complete } = cursor.changes(&rpc, &caller).await?;
+            let step = async {
+                Ok((rpc.gateway.grown(length).await?, cursor.changes(&rpc, &caller).await?))
+            };
+            let (grown, Changes { items, next, is_complete }) = match step.await {
+                Ok(stepped) => stepped,
+                Err(error @ RpcError { code: RpcError::PRUNED, .. }) => return Err(error.into()),
+                Err(_) => {
+                    tokio::time::sleep(RETRY_TIME).await;
+                    continue;
+                }
+            };
             for item in items {
                 sink.send(to_raw_value(&item)?).await?;
             }

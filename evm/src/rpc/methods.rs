@@ -1,5 +1,7 @@
 //! The methods, and which of them go to the replicas.
 
+use std::time::SystemTime;
+
 use alloy_primitives::{Bytes, U64};
 use flashorder::gateway::{Caller, Failure, Gateway};
 use futures_util::TryFutureExt;
@@ -45,7 +47,8 @@ pub(super) fn received(
         .map_err(|_| RpcError::params("params must be a list"))?;
     let caller =
         extensions.get().cloned().ok_or_else(|| RpcError::internal("the caller is unknown"))?;
-    Ok((Call::new(method, params.unwrap_or_default()), caller))
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    Ok((Call { now, ..Call::new(method, params.unwrap_or_default()) }, caller))
 }
 
 impl Rpc {

@@ -29,7 +29,7 @@ async function launch(program, args, pattern) {
 }
 
 export async function up(...flags) {
-  const { line, stop } = await launch(process.env.FLASHORDER_EVM, ["up", "--json", ...flags], /./);
+  const { line, stop } = await launch(process.env.FLASHORDER_EVM, ["up", "--json", "--base-port=0", ...flags], /./);
   return { ...JSON.parse(line), stop };
 }
 

@@ -2,7 +2,9 @@
 
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import { connect } from "node:net";
 import { after, test } from "node:test";
 import { promisify } from "node:util";
 import * as ethers from "ethers";
@@ -128,6 +130,24 @@ test("cast deploys a contract, calls it and reads its events", async () => {
   const event = "Swap(address indexed, bool, uint256, uint256)";
   assert.equal(JSON.parse(await cast("logs", "--json", "--address", contractAddress, event, owner)).length, 1);
   await assert.rejects(send(contractAddress, "buy(uint256)", "0"), /send some ether/);
+});
+
+test("an address that holds every connection as a WebSocket loses one to a newcomer", async (t) => {
+  const { port } = new URL(chain.rpc);
+  const key = "AAAAAAAAAAAAAAAAAAAAAA==";
+  const upgrade = `GET / HTTP/1.1\r\nhost: x\r\nconnection: upgrade\r\nupgrade: websocket\r\nsec-websocket-version: 13\r\nsec-websocket-key: ${key}\r\n\r\n`;
+  const sockets = [];
+  t.after(() => sockets.forEach((it) => it.destroy()));
+  const open = async (localAddress) => {
+    const socket = connect({ host: "127.0.0.1", port, localAddress }).on("error", () => {});
+    sockets.push(socket);
+    socket.write(upgrade);
+    return String((await once(socket, "data"))[0]).slice(9, 12);
+  };
+  while ((await open("127.0.0.2")) === "101") assert.ok(sockets.length <= 512);
+  const displaced = once(sockets.at(-2), "close");
+  assert.equal(await open("127.0.0.3"), "101");
+  await displaced;
 });
 
 test("bad calls get JSON-RPC's errors, and a foreign page gets no socket", async () => {

@@ -17,8 +17,8 @@ use crate::output::{Failure, Outcome, Output, warn};
 use crate::summary::row;
 use crate::{Program, logging, stop};
 
-/// For the sockets to the replicas, the runtime, and the WebSockets of an application's own routes.
-const RESERVED_FILES: u64 = 240;
+/// For the sockets to the replicas, the runtime, and the pipes to the replicas of `up`.
+const RESERVED_FILES: u64 = 160;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

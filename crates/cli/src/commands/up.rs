@@ -2,12 +2,12 @@
 
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::ArgMatches;
 use clap::parser::ValueSource;
 use flashorder_config::{Layout, Plan, Ports, load_node};
-use flashorder_testbed::{Cluster, free_ports, temporary_directory};
+use flashorder_testbed::{Cluster, random_port, temporary_directory};
 use flashorder_types::Rules;
 use serde_json::json;
 use tokio::runtime::Runtime;
@@ -20,6 +20,9 @@ use crate::summary::{self, row};
 use crate::{Program, logging, shell, stop};
 
 const USUAL_PORT: u16 = 7000;
+const ATTEMPTS: usize = 100;
+/// Replicas take a moment to stop after an `up` that was killed.
+const STOP_TIME: Duration = Duration::from_secs(5);
 const CHECK_EVERY: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
@@ -29,8 +32,8 @@ pub(crate) struct Args {
     #[arg(long)]
     dir: Option<PathBuf>,
 
-    /// The first port on 127.0.0.1. Each replica takes three, and the gateway the next [default: 7000,
-    /// or free ones if those are taken]
+    /// The first port on 127.0.0.1. Each replica takes three, and the gateway the next. With 0, any
+    /// that are free [default: 7000, or else 0]
     #[arg(long, value_name = "P")]
     base_port: Option<u16>,
 
@@ -46,10 +49,12 @@ pub(crate) fn run(args: Args, flags: &ArgMatches, json: bool, program: &Program)
         (args.access.settings()?, args.dir.is_none().then(temporary_directory).transpose()?);
     let dir =
         args.dir.as_deref().or(temporary.as_ref().map(|it| it.path())).unwrap_or(Path::new("."));
+    let mut claimed = None;
     if !Layout::new(dir, []).committee.exists() {
         let rules = args.committee.rules(&program.plugins)?;
-        let ports = choose_ports(args.base_port, rules.params.nodes)?;
+        let (ports, listener) = choose_ports(args.base_port, rules.params.nodes)?;
         flashorder_config::init(dir, &Plan::new(rules, ports))?;
+        claimed = Some(listener);
     }
     let mut cluster = Cluster::open(dir, shell::binary()?)?;
     let (layout, committee) = (cluster.layout().clone(), cluster.committee().clone());
@@ -63,13 +68,9 @@ pub(crate) fn run(args: Args, flags: &ArgMatches, json: bool, program: &Program)
         )));
     }
     program.plugins.check(committee.rules()).map_err(Failure::usage)?;
-    let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
-    let port = last_port.wrapping_add(1);
-    let listener =
-        bind(port).or_else(|cause| if args.base_port.is_none() { bind(0) } else { Err(cause) });
-    let listener = listener.map_err(|cause| {
+    let listener = claimed.map_or_else(|| reclaim(first_port, last_port), Ok).map_err(|port| {
         Failure::failed(format!(
-            "the gateway cannot listen on port {port}: {cause}; stop what is using it"
+            "port {port} is already in use; is this committee running already?"
         ))
     })?;
 
@@ -102,19 +103,40 @@ pub(crate) fn run(args: Args, flags: &ArgMatches, json: bool, program: &Program)
     })
 }
 
-fn choose_ports(base: Option<u16>, nodes: usize) -> Result<Vec<Ports>, Failure> {
-    let ports = Ports::consecutive(base.unwrap_or(USUAL_PORT), nodes);
-    let ports = ports.map_err(|cause| Failure::usage(format!("--base-port: {cause}")))?;
+/// The replicas' ports, and the gateway's listener.
+fn choose_ports(base: Option<u16>, nodes: usize) -> Result<(Vec<Ports>, TcpListener), Failure> {
+    let any =
+        std::iter::repeat_with(random_port).take(if base.unwrap_or(0) == 0 { ATTEMPTS } else { 0 });
+    let mut taken = 0;
+    for base in Some(base.unwrap_or(USUAL_PORT)).filter(|it| *it != 0).into_iter().chain(any) {
+        let ports = Ports::consecutive(base, nodes)
+            .map_err(|cause| Failure::usage(format!("--base-port: {cause}")))?;
+        match claim(base, ports[nodes - 1].http) {
+            Ok(listener) => return Ok((ports, listener)),
+            Err(port) => taken = port,
+        }
+    }
+    Err(Failure::failed(format!("--base-port: port {taken} is already in use; choose another")))
+}
+
+/// Listens on the port after `last` if those from `first` on are free, or gives one that is not. The listener
+/// comes first, so that of two commands that start at once only one gets the ports.
+fn claim(first: u16, last: u16) -> Result<TcpListener, u16> {
+    let (local, own) = (Ipv4Addr::LOCALHOST, last.wrapping_add(1));
+    let listener = TcpListener::bind((local, own)).or(Err(own))?;
     let is_taken = |port: &u16| {
-        let address = (Ipv4Addr::LOCALHOST, *port);
-        UdpSocket::bind(address).is_err() || TcpListener::bind(address).is_err()
+        UdpSocket::bind((local, *port)).is_err() || TcpListener::bind((local, *port)).is_err()
     };
-    match (ports[0].replica..=ports[nodes - 1].http.saturating_add(1)).find(is_taken) {
-        None => Ok(ports),
-        Some(_) if base.is_none() => Ok(free_ports(nodes)?),
-        Some(port) => Err(Failure::failed(format!(
-            "--base-port: port {port} is already in use; choose another"
-        ))),
+    (first..=last).find(is_taken).map_or(Ok(listener), Err)
+}
+
+fn reclaim(first: u16, last: u16) -> Result<TcpListener, u16> {
+    let give_up = Instant::now() + STOP_TIME;
+    loop {
+        match claim(first, last) {
+            Err(_) if Instant::now() < give_up => std::thread::sleep(CHECK_EVERY),
+            claimed => return claimed,
+        }
     }
 }
 
@@ -125,7 +147,7 @@ impl Args {
         let has_options =
             given.options().all(|(name, value)| application.options.get(name) == Some(value));
         let agreements = [
-            ("base_port", self.base_port == Some(first_port)),
+            ("base_port", [Some(0), Some(first_port)].contains(&self.base_port)),
             ("nodes", given.nodes == params.nodes),
             ("faults", given.faults == Some(params.faults)),
             ("gamma", given.fairness.gamma == params.gamma),

@@ -39,13 +39,17 @@ pub struct Answer {
 /// Its answers do not go back: once it has given an entry, the log is never shorter than that, and
 /// queries are of that entry's block or a later one. Clones share this and their connections.
 #[derive(Clone)]
-pub struct Reader(Arc<Shared>);
+pub struct Reader {
+    shared: Arc<Shared>,
+    lane: usize,
+}
 
 struct Shared {
     faults: usize,
-    /// The log and the application have their own connections, so a slow query delays no page.
+    /// A connection to each replica for the log, so that a slow query delays no page.
     log: Vec<mpsc::Sender<Question>>,
-    state: Vec<mpsc::Sender<Question>>,
+    /// The same for each lane of other questions.
+    lanes: [Vec<mpsc::Sender<Question>>; Reader::LANES],
     known: Mutex<Known>,
     /// Dropping it ends the tasks.
     _lines: JoinSet<()>,
@@ -64,6 +68,10 @@ struct Known {
 }
 
 impl Reader {
+    /// See [`in_lane`](Self::in_lane).
+    #[doc(hidden)]
+    pub const LANES: usize = 4;
+
     /// A reader that dials the replicas when it is first asked something. It needs a tokio runtime.
     pub fn new(committee: &Committee) -> Self {
         let (mut tasks, shared) =
@@ -73,19 +81,28 @@ impl Reader {
             tasks.spawn(async move { line::run(&shared.0, replica, &shared.1, questions).await });
             line
         };
-        let [log, state] = [(); 2].map(|()| committee.replicas().map(&mut open).collect());
+        let log = committee.replicas().map(&mut open).collect();
+        let lanes = std::array::from_fn(|_| committee.replicas().map(&mut open).collect());
         let known = Known { length: 0, logged: Height(0), queried: Height(0), suppliers: Set::MAX };
         let (faults, known) = (committee.faults(), Mutex::new(known));
-        Self(Arc::new(Shared { faults, log, state, known, _lines: tasks }))
+        Self { shared: Arc::new(Shared { faults, log, lanes, known, _lines: tasks }), lane: 0 }
+    }
+
+    /// A clone whose queries and look-ups wait only for those in the same lane.
+    #[doc(hidden)]
+    pub fn in_lane(&self, lane: usize) -> Self {
+        Self { shared: self.shared.clone(), lane: lane % Self::LANES }
     }
 
     /// How many entries the log has.
     pub async fn length(&self) -> Result<u64, Error> {
-        let mut poll = Poll::start(&self.0.log, self.0.faults, &Request::Length, Set::MAX);
+        let mut poll =
+            Poll::start(&self.shared.log, self.shared.faults, &Request::Length, Set::MAX);
         loop {
             poll.advance().await?;
             let lengths = poll.replies().map(|it| if let Reply::Length(it) = it { *it } else { 0 });
-            if let Some(length) = highest(lengths, self.0.faults).filter(|_| poll.has_quorum()) {
+            if let Some(length) = highest(lengths, self.shared.faults).filter(|_| poll.has_quorum())
+            {
                 return Ok(self.note_length(length));
             }
         }
@@ -102,22 +119,32 @@ impl Reader {
     /// Up to `limit` consecutive entries from position `from`, and at most 4,096. Fewer do not mean that
     /// the log ends there, but none do.
     pub async fn read(&self, from: u64, limit: usize) -> Result<Vec<Entry>, Error> {
-        let (faults, known, limit) = (self.0.faults, *self.known(), limit.min(MAX_ITEMS));
+        let (faults, known, limit) = (self.shared.faults, *self.known(), limit.min(MAX_ITEMS));
         let exists = from < known.length && limit > 0;
         let first = if exists { known.suppliers } else { Set::MAX };
-        let mut poll =
-            Poll::start(&self.0.log, faults, &Request::Read { from, limit: limit as u32 }, first);
+        let mut poll = Poll::start(
+            &self.shared.log,
+            faults,
+            &Request::Read { from, limit: limit as u32 },
+            first,
+        );
         loop {
             poll.advance().await?;
             let at =
                 |place| agreed(poll.replies().filter_map(move |it| page(it)?.get(place)), faults);
             let entries: Vec<_> = (0..limit).map_while(at).cloned().collect();
+            // A liar must not cut the page short, or stay a supplier if it tries.
+            let is_whole = poll.replies().filter_map(page).all(|it| it.len() <= entries.len());
             if let Some(last) = entries.last() {
+                if !is_whole && !poll.has_quorum() && poll.is_fresh() {
+                    continue;
+                }
                 let gave = |it: &Option<Reply>| {
                     it.as_ref().and_then(page).and_then(|it| it.get(entries.len() - 1))
                         == Some(last)
                 };
-                let suppliers = poll.answers.iter().enumerate().filter(|(_, it)| gave(it));
+                let suppliers =
+                    poll.answers.iter().enumerate().filter(|(_, it)| gave(it)).take(faults + 1);
                 self.known().suppliers = suppliers.fold(0, |set, (replica, _)| set | 1 << replica);
                 self.note_entry(last);
                 return Ok(entries);
@@ -129,11 +156,9 @@ impl Reader {
             let claims = poll.replies().filter_map(|it| {
                 if let Reply::Pruned { oldest } = it { Some(Reverse(*oldest)) } else { None }
             });
-            let others = self.0.log.len() - claims.clone().count();
+            let is_gone = claims.clone().count() >= poll.quorum();
             // The (f + 1)th lowest claim lies between two honest ones.
-            if let Some(Reverse(oldest)) =
-                highest(claims, faults).filter(|_| others <= faults || !poll.is_fresh())
-            {
+            if let Some(Reverse(oldest)) = highest(claims, faults).filter(|_| is_gone) {
                 return Err(Error::Pruned { oldest });
             }
         }
@@ -141,8 +166,9 @@ impl Reader {
 
     /// What has become of the transaction `id`. Only `Committed` and `Expired` are final.
     pub async fn find(&self, id: TxId) -> Result<Found, Error> {
-        let faults = self.0.faults;
-        let mut poll = Poll::start(&self.0.state, faults, &Request::Find(id), Set::MAX);
+        let faults = self.shared.faults;
+        let mut poll =
+            Poll::start(&self.shared.lanes[self.lane], faults, &Request::Find(id), Set::MAX);
         loop {
             poll.advance().await?;
             let words = poll
@@ -168,13 +194,13 @@ impl Reader {
 
     /// Puts a query of at most 256 KiB to the application. Its refusal is [`Error::Query`].
     pub async fn query(&self, query: impl Into<Bytes>) -> Result<Answer, Error> {
-        let (faults, known, query) = (self.0.faults, *self.known(), Blob(query.into()));
+        let (faults, known, query) = (self.shared.faults, *self.known(), Blob(query.into()));
         if query.0.len() > MAX_QUERY_BYTES {
             return Err(Error::Usage("a query has at most 256 KiB".into()));
         }
         let request = |height| Request::Query { query: query.clone(), height };
         let (mut poll, mut recent) =
-            (Poll::start(&self.0.state, faults, &request(None), Set::MAX), None);
+            (Poll::start(&self.shared.lanes[self.lane], faults, &request(None), Set::MAX), None);
         loop {
             poll.advance().await?;
             if !poll.has_quorum() {
@@ -184,11 +210,15 @@ impl Reader {
                 Reply::Answer { height, result } => Some((*height, result)),
                 _ => None,
             });
-            // f + 1 honest replicas have reached this height, so it can be asked for.
-            let reached = highest(answers.clone().map(|(height, _)| height), 2 * faults);
-            let wanted = recent.get_or_insert(reached).unwrap_or_default().max(known.queried);
-            let least = if poll.is_fresh() { wanted.max(known.logged) } else { known.logged };
-            let recent_answers = answers.clone().filter(|(height, _)| *height >= least);
+            // At least f answers are as low and, given n − f, 2f are as high. So liars cannot lower it, and
+            // f + 1 honest replicas have reached it.
+            let higher = answers.clone().count().saturating_sub(faults + 1).min(2 * faults);
+            let Some(reached) = highest(answers.clone().map(|(height, _)| height), higher) else {
+                continue;
+            };
+            let least = known.logged.max(*recent.get_or_insert(reached));
+            let least = if poll.is_fresh() { least.max(known.queried) } else { least };
+            let recent_answers = answers.filter(|(height, _)| *height >= least);
             if let Some((height, result)) = agreed(recent_answers, faults) {
                 let mut known = self.known();
                 known.queried = known.queried.max(height);
@@ -197,8 +227,7 @@ impl Reader {
                     .map(|Blob(result)| Answer { result, height })
                     .map_err(Error::Query);
             }
-            let target = reached.or_else(|| highest(answers.map(|(height, _)| height), faults));
-            poll.rephrase(&request(target.max(Some(least))));
+            poll.rephrase(&request(Some(reached.max(least))));
         }
     }
 
@@ -209,7 +238,7 @@ impl Reader {
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
-        self.0.known.lock().unwrap_or_else(PoisonError::into_inner)
+        self.shared.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -20,7 +20,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// How long a question waits for the replicas that it went to first, before it goes to all.
 const HEAD_START: Duration = Duration::from_millis(100);
-/// After this long, more than f replicas must be away, and the word of f + 1 has to do.
+/// After this long, more than f replicas may be away, and 2f + 1 answers have to do. Most are still honest.
 const QUORUM_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Poll<'a> {
@@ -103,8 +103,11 @@ impl<'a> Poll<'a> {
     /// Whether enough have answered to believe that something has not happened yet. f liars and one
     /// replica that is far behind could say that too, so f + 1 are not enough.
     pub(super) fn has_quorum(&self) -> bool {
-        let needed = if self.is_fresh() { self.lines.len() - self.faults } else { self.faults + 1 };
-        self.replies().count() >= needed
+        self.replies().count() >= self.quorum()
+    }
+
+    pub(super) fn quorum(&self) -> usize {
+        if self.is_fresh() { self.lines.len() - self.faults } else { 2 * self.faults + 1 }
     }
 
     fn ask(&mut self, wanted: Set) {

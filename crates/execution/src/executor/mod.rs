@@ -80,6 +80,8 @@ pub struct Executor {
     views: Views,
     /// What executing the log again since the last snapshot would cost.
     work: u64,
+    /// The size of the outputs since then.
+    output_bytes: u64,
     executed: Executed,
     /// The length of the log when the state digest was last taken, which is only on request.
     digested: Option<u64>,
@@ -98,6 +100,7 @@ impl Executor {
             application,
             views: Views::default(),
             work: 0,
+            output_bytes: 0,
             executed: Executed::default(),
             digested: None,
             time: Timestamp(0),
@@ -154,6 +157,7 @@ impl Executor {
         let block = Block::new(executed.height, time, executed.entries, &transactions);
         let (outcomes, outputs) = self.application.execute(&block)?;
         self.work += snapshots::work(&transactions);
+        self.output_bytes += outputs.iter().map(|it| it.0.len() as u64).sum::<u64>();
         let (mut transactions, mut outcomes, mut outputs) =
             (transactions.into_iter(), outcomes.into_iter(), outputs.into_iter());
         let mut log = Vec::with_capacity(sizes.len());

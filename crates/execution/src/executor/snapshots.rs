@@ -11,7 +11,7 @@ use flashorder_types::state::{Frozen, Position};
 use super::Executor;
 use crate::{ApplicationError, Hosted};
 
-/// Executing a transaction counts as copying this many bytes of state, besides its payload.
+/// Executing a transaction counts as copying this many bytes of state, besides its payload and output.
 const WORK_PER_TRANSACTION: usize = 512;
 
 /// See [`Frozen::work`]. It decides what snapshots hold, so it is part of the protocol.
@@ -29,10 +29,13 @@ impl Executor {
         let Some(ordering) = ordering else {
             return Reached { checkpoint, saved: None, frozen: None };
         };
-        let work = std::mem::take(&mut self.work);
+        let output_bytes = std::mem::take(&mut self.output_bytes);
+        let work = std::mem::take(&mut self.work) + output_bytes;
         let (state, frozen) = match &mut self.application {
             Hosted::Simple(it) => (it.save(), None),
-            Hosted::Blocks(it) => (Vec::new(), Some(Frozen { snapshot: it.snapshot(), work })),
+            Hosted::Blocks(it) => {
+                (Vec::new(), Some(Frozen { snapshot: it.snapshot(), work, output_bytes }))
+            }
         };
         // Field by field, so that what clients are told can grow while snapshots stay the same.
         let execution = codec::encode(&(

@@ -114,7 +114,7 @@ async fn a_gateway_uses_every_route_beside_a_silent_replica_and_matches_its_docu
     );
 
     assert_eq!(look_up(&gateway, &json!({ "id": "f".repeat(64) })).0, 404);
-    assert_eq!(gateway.post_to("/v1/transactions/batch", &batch(vec![item(""); 4_097])).0, 413);
+    assert_eq!(gateway.post_to("/v1/transactions/batch", &batch(vec![item(""); 4_097])).0, 400);
     assert_eq!(gateway.get("/v1/status").1["entries"], 104);
     for path in ["/v1/log/stream?limit=1", "/healthz", "/v1/openapi.json"] {
         assert_eq!(gateway.get(path).0, 200, "{path}");
@@ -225,8 +225,9 @@ async fn a_gateway_with_tls_and_tokens_serves_only_those_who_have_one() {
 #[tokio::test]
 async fn up_resumes_on_its_data_and_takes_its_replicas_with_it_however_it_ends() {
     let directory = tempfile::tempdir().unwrap();
-    let up =
-        |flags: &[&str]| Running::start(&[&["up"], flags, &["--dir"]].concat(), directory.path());
+    let up = |flags: &[&str]| {
+        Running::start(&[&["up", "--base-port", "0"], flags, &["--dir"]].concat(), directory.path())
+    };
     let send = |running: &Running| {
         Api::new(running.url()).post_to(WAIT, &item("hello").to_string()).1["seq"].take()
     };

@@ -1,4 +1,4 @@
-//! Findings of a review of block applications: what the store keeps, and what a download fetches.
+//! Block applications' bases: what the store keeps, and what a download fetches.
 
 use std::collections::BTreeSet;
 use std::io::{Cursor, Read};
