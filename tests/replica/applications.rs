@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use flashorder_execution::{ApplicationError, Block, BlockApplication, Output};
+use flashorder_keeper::snapshot_heights;
 use flashorder_replica::{Replica, StartError};
 use flashorder_state::DiskMap;
 use flashorder_types::messages::{Message, Stored};
@@ -70,15 +71,15 @@ fn install(net: &mut Net, at: usize) -> (TempDir, Arc<Calls>) {
     (directory, calls)
 }
 
-/// A committee that has run forty transactions over several snapshots.
-fn running() -> (Net, Vec<(TempDir, Arc<Calls>)>) {
+/// A committee that has run forty transactions over several snapshots, and keeps `retain` ms of history.
+fn running(retain: u64) -> (Net, Vec<(TempDir, Arc<Calls>)>) {
     let (mut rules, mut homes) = (rules(), Vec::new());
     rules.application = Component::named("ledger");
     (rules.limits.checkpoint_interval, rules.limits.snapshot_interval) =
         (millis(200), millis(1_000));
     rules.limits.max_lifetime = millis(3_000);
     let mut net = Net::with(rules, |net| {
-        net.tuning.retain = millis(1_000);
+        net.tuning.retain = millis(retain);
         homes.extend(ALL.map(|at| install(net, at)));
     });
     net.traffic(40, 100);
@@ -104,7 +105,7 @@ fn expect_level(net: &mut Net) {
 
 #[test]
 fn a_restart_executes_only_what_follows_the_kept_state() {
-    let (mut net, homes) = running();
+    let (mut net, homes) = running(1_000);
     let entry = last_page(&net, 0).into_entries().last().unwrap();
     assert_eq!(entry.output, format!("39 {} {}", entry.height, entry.time.0));
     net.crash(0);
@@ -116,7 +117,7 @@ fn a_restart_executes_only_what_follows_the_kept_state() {
 
 #[test]
 fn a_state_that_is_lost_or_wrong_is_built_again_from_the_base() {
-    let (mut net, homes) = running();
+    let (mut net, homes) = running(1_000);
     net.crash(0);
     let (_directory, calls) = install(&mut net, 0);
     net.start(0);
@@ -133,7 +134,7 @@ fn a_state_that_is_lost_or_wrong_is_built_again_from_the_base() {
 
 #[test]
 fn a_replica_that_lost_everything_downloads_the_state_in_chunks() {
-    let (mut net, _homes) = running();
+    let (mut net, _homes) = running(1_000);
     net.crash(4);
     net.traffic(150, 100);
     net.nodes[4].disk = MemoryDisk::default();
@@ -148,8 +149,22 @@ fn a_replica_that_lost_everything_downloads_the_state_in_chunks() {
 }
 
 #[test]
+fn a_replica_that_catches_up_by_executing_has_old_snapshots_certified_on_the_way() {
+    let (mut net, _homes) = running(600_000);
+    net.crash(4);
+    net.traffic(150, 100);
+    net.start(4);
+    expect_level(&mut net);
+    let [stayed, returned] = [0, 4].map(|at| snapshot_heights(&net.nodes[at].disk).count());
+    assert!(
+        stayed > 15 && returned + 2 >= stayed,
+        "{returned} of {stayed} snapshots are certified"
+    );
+}
+
+#[test]
 fn a_state_without_its_store_is_refused() {
-    let (mut net, _homes) = running();
+    let (mut net, _homes) = running(1_000);
     net.crash(0);
     let (signer, plugins) = (&net.five.signers[0], &net.nodes[0].plugins);
     let started = Replica::recover(signer, &net.tuning, plugins, &MemoryDisk::default(), net.now);

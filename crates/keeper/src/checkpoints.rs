@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
-    CertifiedCheckpoint, Checkpoint, CheckpointVote, Message, Signatures, Stored, Verified,
+    CertifiedCheckpoint, Checkpoint, CheckpointVote, Fetch, Message, Run, Signatures, Stored,
+    Verified,
 };
 use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{Backoff, Height, Kind, ReplicaId, Signer, Timestamp, Tuning};
@@ -105,6 +106,13 @@ impl Checkpoints {
             self.count(vote);
         } else if self.confirmed.as_ref().is_some_and(|it| it.checkpoint.height > height) {
             self.announce(Recipient::One(from), false, effects);
+            if vote.checkpoint.snapshot.is_some() {
+                // Without this certificate, a laggard's application could keep nothing until it had caught up.
+                effects.emit(Output::Serve(
+                    from,
+                    Fetch { run: Run::Checkpoints, from: height.0, count: 1 },
+                ));
+            }
         }
     }
 

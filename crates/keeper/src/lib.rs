@@ -32,7 +32,7 @@ use flashorder_mempool::Frontier;
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine, Recipient};
 use flashorder_types::messages::{
     Attendance, Block, CertifiedBlock, CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk,
-    Equivocation, Message, Stored, Verified,
+    Equivocation, Fetch, Message, Stored, Verified,
 };
 use flashorder_types::pipeline::{Reached, SubDag};
 use flashorder_types::state::{Frozen, Position};
@@ -99,6 +99,8 @@ pub enum Output {
     Synced(Synced),
     /// Whether so many checkpoints wait to be signed that no more blocks are to be delivered.
     Behind(bool),
+    /// Send this peer these records from the store.
+    Serve(ReplicaId, Fetch),
     /// A replica that is rejoining needs another round.
     NeedRound,
     /// The roll call is passed, so the stages that sign may begin.

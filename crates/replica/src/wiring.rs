@@ -303,6 +303,7 @@ fn from_keeper(output: keeper::Output, to: Deliver) {
         Called(standing) => to(keeper::Input::Called(standing).into()),
         Synced(synced) => to(keeper::Input::Synced(synced).into()),
         Behind(is_behind) => to(depot::Input::Pause(is_behind).into()),
+        Serve(peer, fetch) => to(Event::Serve(peer, fetch).into()),
         NeedRound => to(primary::Input::Pending.into()),
         Admitted => {
             StageId::SIGNING.into_iter().for_each(|it| to(Route::Stage(Input::Admit(it))));

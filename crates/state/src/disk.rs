@@ -105,21 +105,26 @@ impl Disk {
         batches: impl Iterator<Item = io::Result<Vec<(Bytes, Bytes)>>>,
     ) -> io::Result<()> {
         let _writing = lock(&self.writing);
-        self.store.commit(vec![Change::Delete(HEAD.into())], true).map_err(failed)?;
-        let mut old = self.store.range(&[1], &[2]).peekable();
-        while old.peek().is_some() {
-            let some = old.by_ref().take(CLEARED_AT_ONCE).map(|it| Ok(Change::Delete(it?.0)));
-            some.collect::<Result<_, _>>()
-                .and_then(|it| self.store.commit(it, false))
-                .map_err(failed)?;
+        // An old snapshot or iterator would hold every later write in memory.
+        let commit = |changes, sync| {
+            self.store.commit(changes, sync).map_err(failed)?;
+            *lock(&self.flushed) = (last, self.store.snapshot());
+            Ok::<_, io::Error>(())
+        };
+        commit(vec![Change::Delete(HEAD.into())], true)?;
+        let mut next = Bytes::from_static(&[1]);
+        loop {
+            let old = self.store.range(&next, &[2]).take(CLEARED_AT_ONCE).map(|it| Ok(it?.0));
+            let old = old.collect::<Result<Vec<_>, _>>().map_err(failed)?;
+            let Some(end) = old.last() else { break };
+            next = end.clone();
+            commit(old.into_iter().map(Change::Delete).collect(), false)?;
         }
-        drop(old);
         for batch in batches {
             let puts =
                 batch?.into_iter().map(|(key, value)| Change::Put(stored(&key).into(), value));
-            self.store.commit(puts.collect(), false).map_err(failed)?;
+            commit(puts.collect(), false)?;
         }
-        *lock(&self.flushed) = (last, self.store.snapshot());
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ use crate::view::Layer;
 /// `digest`, `snapshot`, `restore` and `kept` are what that trait asks for.
 ///
 /// Writes stay in memory until the node keeps a later snapshot, which puts them on disk in one commit.
-/// So it holds what was written in about one `snapshot_interval`, and the store's 32 MiB of buffers.
+/// With the store's buffers, it holds what was written in about four `snapshot_interval`s.
 pub struct DiskMap {
     view: MapView,
     sum: Sum,

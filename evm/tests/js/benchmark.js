@@ -7,7 +7,7 @@ import { encodeFunctionData, maxUint256, parseGwei } from "viem";
 import { anvil, call, post, up, wallet } from "./chains.js";
 import { deployUniswap } from "./uniswap.js";
 
-const [SENDERS, BATCH, EACH] = [8, 250, 1000];
+const [SENDERS, BATCH, EACH] = [8, 100, 500];
 const signed = new Map();
 
 /** Each sender's transactions of one kind, as batches. They are the same on every chain. */
@@ -28,7 +28,7 @@ async function sign(chain, kind, { token, weth, router }) {
   return Promise.all(senders);
 }
 
-/** Transactions a second of each kind, from the first request to the last receipt. */
+/** Transactions a second of each kind. A sender waits for a batch's last receipt, since anvil slows down with a backlog. */
 async function measure(chain) {
   const client = wallet(chain, 0);
   const send = async (input) => {
@@ -39,14 +39,14 @@ async function measure(chain) {
   for (const kind of ["transfers", "swaps"]) {
     if (!signed.has(kind)) signed.set(kind, await sign(chain, kind, uniswap));
     const run = async (batches) => {
-      let answers, receipt;
       for (const batch of batches) {
-        answers = await post(chain, batch);
+        const answers = await post(chain, batch);
         assert.equal(answers.find((it) => it.error), undefined);
+        const last = call("eth_getTransactionReceipt", [answers.find((it) => it.id === batch.at(-1).id).result]);
+        let receipt;
+        while (!(receipt = (await post(chain, last)).result)) await setTimeout(10);
+        assert.equal(receipt.status, "0x1");
       }
-      const last = call("eth_getTransactionReceipt", [answers.find((it) => it.id === EACH - 1).result]);
-      while (!(receipt = (await post(chain, last)).result)) await setTimeout(20);
-      assert.equal(receipt.status, "0x1");
     };
     const start = performance.now();
     await Promise.all(signed.get(kind).map(run));
@@ -62,7 +62,7 @@ for (let round = 0; round < Number(process.argv[2] ?? 3); round++) {
   rounds.push({
     "flashorder-evm": await measure(ours),
     anvil: await measure(await anvil(ours)),
-    "anvil --block-time 0.25": await measure(await anvil(ours, "--block-time", "0.25")),
+    "anvil --block-time 0.1": await measure(await anvil(ours, "--block-time", "0.1")),
   });
   console.error(rounds.at(-1));
 }

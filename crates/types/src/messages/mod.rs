@@ -163,6 +163,8 @@ pub enum Run {
     Log,
     /// Not a run: a roll call, whose index is its nonce. It is answered with an [`Attendance`].
     RollCall,
+    /// The certified checkpoints, by height.
+    Checkpoints,
 }
 
 impl Run {
@@ -177,6 +179,7 @@ impl Run {
                 Table::Snapshots.at(height.0.saturating_mul(1 << 16).saturating_add(index))
             }
             Self::Log => Table::Log.at(index),
+            Self::Checkpoints => Table::Checkpoints.at(index),
             Self::RollCall => Table::Safety.only(),
         }
     }
