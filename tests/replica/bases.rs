@@ -157,3 +157,38 @@ fn a_replica_that_downloads_five_times_faster_than_the_log_grows_catches_up() {
         .collect();
     assert!(!net.nodes[4].delivered.is_empty(), "no block follows downloads at {snapshots:?}");
 }
+
+/// The snapshots that replica 0 has had certified, and replica 4 has not once it is level.
+fn snapshots_missed(mut net: Net) -> usize {
+    net.traffic(10, 300);
+    net.run(millis(30_000));
+    assert_eq!((&net.nodes[4].halted, net.log(4)), (&None, net.log(0)));
+    let [stayed, returned] = [0, 4].map(|at| snapshot_heights(&net.nodes[at].disk).count());
+    stayed.saturating_sub(returned)
+}
+
+#[test]
+fn a_liar_that_repeats_new_certificates_does_not_keep_a_laggard_from_its_old_ones() {
+    let [alone, with_liar] = [0, 256].map(|repeated| {
+        let mut net = counters(8, 0, |_| {});
+        net.crash(4);
+        net.traffic(330, 300);
+        let stored = net.nodes[3].disk.scan(Table::Checkpoints.at(0).onwards());
+        let newest: Vec<_> = stored.rev().take(repeated).map(|it| it.unwrap().1).collect();
+        net.start(4);
+        newest.iter().for_each(|frame| assert!(net.inject(3, 4, frame)));
+        snapshots_missed(net)
+    });
+    assert!(with_liar <= alone + 2, "it misses {alone} snapshots, and {with_liar} with the liar");
+}
+
+#[test]
+fn a_laggard_has_old_snapshots_certified_however_long_it_has_been_behind() {
+    // The pause stands for a long catch-up, which makes progress and so starts no download.
+    let mut net = counters(8, 0, |tuning| tuning.catch_up_delay = millis(200_000));
+    net.nodes[4].backlog = Some(Vec::new());
+    net.traffic(330, 300);
+    net.release_executor(4);
+    let missed = snapshots_missed(net);
+    assert!(missed <= 2, "it misses {missed} snapshots");
+}

@@ -184,3 +184,57 @@ async fn a_liar_cannot_take_a_query_back_to_an_earlier_state_while_others_are_sl
     assert_eq!(reader.query("").await.unwrap().height, Height(9));
     assert_eq!(reader.query("second").await.unwrap().height, Height(9));
 }
+
+#[tokio::test]
+async fn a_liar_and_a_laggard_do_not_outvote_newer_answers_that_agree() {
+    let reader = slow_reader(|replica, request| match replica {
+        0 | 1 => (0, at(2, "true", request)),
+        2 | 3 => (0, at(9, "true", request)),
+        _ => (300, at(9, "true", request)),
+    });
+    assert_eq!(reader.query("").await.unwrap().height, Height(9));
+}
+
+/// Only replica 2 knows of block 10. The liar, replica 0, backs it for the empty query, and then joins
+/// replica 1 at height `behind`.
+fn with_a_lone_leader(behind: u64) -> Reader {
+    slow_reader(move |replica, request| {
+        let is_first = matches!(&request, Request::Query { query, .. } if query.0.is_empty());
+        match replica {
+            0 if is_first => (0, at(10, "true", request)),
+            0 => (0, at(behind, "true", request)),
+            1 => (if is_first { 100 } else { 0 }, at(behind, "true", request)),
+            2 => (0, at(10, "true", request)),
+            _ => (100, at(9, "true", request)),
+        }
+    })
+}
+
+#[tokio::test]
+async fn a_liar_and_a_laggard_cannot_take_a_query_back_while_all_answer() {
+    let reader = with_a_lone_leader(2);
+    let first = reader.query("").await.unwrap().height;
+    let second = reader.query("second").await.unwrap().height;
+    assert!(second >= Height(9), "an answer at height {first} is followed by one at {second}");
+}
+
+#[tokio::test]
+async fn one_lie_does_not_delay_every_later_query() {
+    let reader = with_a_lone_leader(9);
+    reader.query("").await.unwrap();
+    let started = std::time::Instant::now();
+    for _ in 0..5 {
+        reader.query("later").await.unwrap();
+    }
+    assert!(started.elapsed().as_secs() < 4, "five queries took {:?}", started.elapsed());
+}
+
+#[tokio::test]
+async fn a_liar_and_a_laggard_cannot_end_the_log_where_the_rest_have_pruned_it() {
+    let reader = reader(|replica, request| match replica {
+        0 | 1 => at(2, "true", request),
+        _ => Some(Reply::Pruned { oldest: 40 }),
+    });
+    let read = reader.read(5, 1).await;
+    assert!(matches!(read, Err(Error::Pruned { oldest: 40 })), "{read:?}");
+}
