@@ -39,15 +39,13 @@ pub enum Error {
     /// This replica did not answer in time.
     #[error("replica {0} left a question unanswered; check that it is running, and connect again")]
     Unanswered(ReplicaId),
-    /// No f + 1 replicas gave one answer in time.
+    /// Too few replicas gave one answer in time.
     #[error(
-        "{answered} replicas answered, but no {needed} of them agreed in 10 s; check that the committee is running"
+        "too few replicas agreed within 10 s, of {answered} that answered; check that the committee is running"
     )]
     Unconfirmed {
         /// How many answered at all.
         answered: usize,
-        /// How many must agree.
-        needed: usize,
     },
     /// The application refused a query, for this reason.
     #[error("{0}")]

@@ -219,14 +219,22 @@ async fn a_liar_and_a_laggard_cannot_take_a_query_back_while_all_answer() {
 }
 
 #[tokio::test]
-async fn one_lie_does_not_delay_every_later_query() {
-    let reader = with_a_lone_leader(9);
-    reader.query("").await.unwrap();
-    let started = std::time::Instant::now();
-    for _ in 0..5 {
-        reader.query("later").await.unwrap();
-    }
-    assert!(started.elapsed().as_secs() < 4, "five queries took {:?}", started.elapsed());
+async fn a_height_that_the_others_never_reached_is_not_asked_for_again() {
+    let wishes = Arc::new(AtomicU64::new(0));
+    let counted = wishes.clone();
+    let reader = reader(move |replica, request| {
+        let Request::Query { query, height } = &request else { return None };
+        counted.fetch_add(u64::from(query.0 == "third" && *height == Some(Height(10))), Relaxed);
+        match replica {
+            0 if query.0 == "first" => at(10, "true", request),
+            1 => at(10, "true", request),
+            2 => None,
+            _ => at(9, "true", request),
+        }
+    });
+    reader.query("first").await.unwrap();
+    reader.query("second").await.unwrap();
+    assert_eq!((reader.query("third").await.unwrap().height, wishes.load(Relaxed)), (Height(9), 0));
 }
 
 #[tokio::test]

@@ -16,13 +16,6 @@ use crate::Output;
 /// has not reached. The oldest go, since a later checkpoint vouches for all before it.
 const MAX_KEPT: usize = 256;
 
-fn keep<T>(kept: &mut BTreeMap<Height, T>, height: Height, value: T) {
-    kept.entry(height).or_insert(value);
-    if kept.len() > MAX_KEPT {
-        kept.pop_first();
-    }
-}
-
 #[derive(Debug)]
 pub(crate) struct Checkpoints {
     signer: Signer,
@@ -118,7 +111,11 @@ impl Checkpoints {
 
     fn count(&mut self, vote: &Verified<CheckpointVote>) {
         let height = vote.checkpoint.height;
-        keep(&mut self.votes[vote.voter.index()], height, vote.clone());
+        let kept = &mut self.votes[vote.voter.index()];
+        kept.entry(height).or_insert_with(|| vote.clone());
+        if kept.len() > MAX_KEPT {
+            kept.pop_first();
+        }
         let quorum = self.signer.committee().quorum();
         let cast = self.votes.iter().filter_map(|votes| votes.get(&height));
         let agreeing = cast.filter(|other| other.digest() == vote.digest()).take(quorum);
@@ -137,7 +134,13 @@ impl Checkpoints {
             self.snapshot = Some(certified.clone());
         }
         if self.is_open(height) {
-            keep(&mut self.unchecked, height, certified);
+            self.unchecked.entry(height).or_insert(certified);
+        }
+        // One for a checkpoint of ours is about to be used, however many newer ones there are.
+        if self.unchecked.len() > MAX_KEPT
+            && let Some(&oldest) = self.unchecked.keys().find(|it| !self.ours().contains_key(it))
+        {
+            self.unchecked.remove(&oldest);
         }
     }
 

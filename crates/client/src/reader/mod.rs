@@ -14,6 +14,7 @@ use flashorder_types::codec::Blob;
 use flashorder_types::{Committee, Entry, Height, TxId};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use self::line::Question;
 use self::poll::Poll;
@@ -22,6 +23,9 @@ use crate::{Dialer, Error};
 
 /// How long a question may take.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a query tries for a height that only one honest replica may have, unless the replicas are
+/// further away than that.
+const WISH_TIME: Duration = Duration::from_millis(200);
 
 /// The application's result for a query.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -150,15 +154,17 @@ impl Reader {
                 return Ok(entries);
             }
             let ended = poll.replies().filter_map(page).filter(|it| it.is_empty()).count();
-            if !exists && ended > faults && poll.has_quorum() {
+            let pruned = poll.replies().filter(|it| matches!(it, Reply::Pruned { .. })).count();
+            if !exists && ended > faults && pruned <= faults && poll.has_quorum() {
                 return Ok(entries);
             }
             let claims = poll.replies().filter_map(|it| {
                 if let Reply::Pruned { oldest } = it { Some(Reverse(*oldest)) } else { None }
             });
-            let is_gone = claims.clone().count() >= poll.quorum();
             // The (f + 1)th lowest claim lies between two honest ones.
-            if let Some(Reverse(oldest)) = highest(claims, faults).filter(|_| is_gone) {
+            if let Some(Reverse(oldest)) =
+                highest(claims, faults).filter(|_| pruned >= poll.quorum())
+            {
                 return Err(Error::Pruned { oldest });
             }
         }
@@ -199,8 +205,8 @@ impl Reader {
             return Err(Error::Usage("a query has at most 256 KiB".into()));
         }
         let request = |height| Request::Query { query: query.clone(), height };
-        let (mut poll, mut recent) =
-            (Poll::start(&self.shared.lanes[self.lane], faults, &request(None), Set::MAX), None);
+        let (started, mut aims) = (Instant::now(), None);
+        let mut poll = Poll::start(&self.shared.lanes[self.lane], faults, &request(None), Set::MAX);
         loop {
             poll.advance().await?;
             if !poll.has_quorum() {
@@ -210,18 +216,29 @@ impl Reader {
                 Reply::Answer { height, result } => Some((*height, result)),
                 _ => None,
             });
-            // At least f answers are as low and, given n − f, 2f are as high. So liars cannot lower it, and
-            // f + 1 honest replicas have reached it.
-            let higher = answers.clone().count().saturating_sub(faults + 1).min(2 * faults);
-            let Some(reached) = highest(answers.clone().map(|(height, _)| height), higher) else {
+            // At least f answers are as low as `reached` and, given n − f, 2f are as high. So liars cannot
+            // lower it, and f + 1 honest replicas are there. Perhaps only one is at `newest`.
+            let heights = answers.clone().map(|(height, _)| height);
+            let higher = heights.clone().count().saturating_sub(faults + 1).min(2 * faults);
+            let (Some(reached), Some(newest)) =
+                (highest(heights.clone(), higher), highest(heights, faults))
+            else {
                 continue;
             };
-            let least = known.logged.max(*recent.get_or_insert(reached));
-            let least = if poll.is_fresh() { least.max(known.queried) } else { least };
-            let recent_answers = answers.filter(|(height, _)| *height >= least);
-            if let Some((height, result)) = agreed(recent_answers, faults) {
+            let (floor, wish, until) = *aims.get_or_insert_with(|| {
+                let floor = reached.max(known.logged);
+                (
+                    floor,
+                    floor.max(newest).max(known.queried),
+                    Instant::now() + WISH_TIME.max(2 * started.elapsed()),
+                )
+            });
+            let least = if Instant::now() < until { wish } else { floor };
+            let mut recent: Vec<_> = answers.filter(|(height, _)| *height >= least).collect();
+            recent.sort_by_key(|(height, _)| Reverse(*height));
+            if let Some((height, result)) = agreed(recent.into_iter(), faults) {
                 let mut known = self.known();
-                known.queried = known.queried.max(height);
+                known.queried = if height < wish { height } else { known.queried.max(height) };
                 return result
                     .clone()
                     .map(|Blob(result)| Answer { result, height })

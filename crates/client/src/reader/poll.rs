@@ -81,7 +81,7 @@ impl<'a> Poll<'a> {
             }
             () = sleep_until(self.next_round) => {
                 if self.started.elapsed() >= PATIENCE {
-                    return Err(Error::Unconfirmed { answered: self.replies().count(), needed: self.faults + 1 });
+                    return Err(Error::Unconfirmed { answered: self.replies().count() });
                 }
                 self.pause = (2 * self.pause).min(LONGEST_PAUSE);
                 self.next_round = Instant::now() + LONGEST_PAUSE;
