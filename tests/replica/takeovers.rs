@@ -137,3 +137,26 @@ fn a_higher_header_from_an_earlier_store_does_not_end_a_rejoiners_chain() {
     let outcomes = [false, true].map(after_two_losses);
     assert_eq!(outcomes, [(false, true); 2], "(rejoining, four suffice) without and with the lie");
 }
+
+#[test]
+fn a_rejoiner_whose_last_parts_are_gone_asks_for_one_round_in_each_fetch_delay() {
+    let mut net = Net::idle();
+    net.link = Box::new(|from, _, _| from != 0);
+    let bodies = net.homed(1, 0, 1);
+    net.submit_as(ClientId(7), &[0], &bodies);
+    net.run(millis(1));
+    // Only the liar has seen the header, and it reports that without its parts.
+    let (nonce, headers) = (net.now.0, Vec::from_iter(own_headers(&net).pop()));
+    let answer = Attendance { nonce, progress: Progress::default(), headers };
+    net.link =
+        Box::new(|from, _, packet| from != 4 || !matches!(message(packet), Message::Attendance(_)));
+    wipe(&mut net, 0);
+    assert!(net.inject(4, 0, &codec::encode(&Message::Attendance(answer.into()))));
+    net.run(millis(5_000));
+    let before = net.newest_headers(1)[1].index();
+    net.run(50 * net.tuning.fetch_delay);
+    let rounds = net.newest_headers(1)[1].index() - before;
+    assert!(net.nodes[0].occupied.is_some() && (25..=55).contains(&rounds), "{rounds} rounds");
+    net.run(300 * net.tuning.fetch_delay);
+    assert_eq!(standing(&mut net), (false, true), "(rejoining, four suffice)");
+}

@@ -80,13 +80,19 @@ impl Rejoin {
             self.last_round =
                 Round(frontier.round().max(self.fences.round).0.saturating_add(ROUNDS));
         }
-        let signs_freely = block.view >= self.fences.view
-            && frontier.next(PartKind::Segment, self.me).start >= self.fences.parts;
-        self.needs_round = !signs_freely || frontier.round() <= self.last_round;
-        // The next round need not wait for the timer.
+        let votes_freely = block.view >= self.fences.view;
+        let has_resumed = frontier.next(PartKind::Segment, self.me).start >= self.fences.parts;
+        let rounds_help = !votes_freely || frontier.round() <= self.last_round;
+        self.needs_round = rounds_help || !has_resumed;
         self.stuck.stop();
-        self.announcing.restart(now.before(self.patience));
-        signs_freely && lacking == 0
+        if rounds_help || has_resumed {
+            // The next round need not wait for the timer.
+            self.announcing.restart(now.before(self.patience));
+        } else {
+            // Only our last header is missing, and faster rounds would not end the wait for it.
+            self.announcing.run_while(true, now);
+        }
+        votes_freely && has_resumed && lacking == 0
     }
 
     pub(crate) fn heard_from(&mut self, peer: ReplicaId, needs_round: bool, now: Timestamp) {

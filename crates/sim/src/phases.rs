@@ -161,7 +161,9 @@ impl World {
     fn require_quiet(&mut self) -> Checked {
         let last_expiry = self.checks.clients.last_expiry().0.saturating_sub(EPOCH);
         self.run_until(self.now.max(last_expiry))?;
-        let deadline = self.now + PATIENCE;
+        // A replica that rejoins may wait this long for a header that went with its store.
+        let lost_header = 256 * self.plan.tuning.fetch_delay.as_micros() as Micros;
+        let deadline = self.now + PATIENCE + lost_header;
         loop {
             let before = (self.scheme.signed(), self.counts.writes);
             self.run_until(self.now + SILENCE)?;
