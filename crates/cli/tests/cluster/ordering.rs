@@ -5,8 +5,8 @@ use std::time::Duration;
 use flashorder_client::expires_in;
 use flashorder_execution::{Application, Applications};
 use flashorder_testbed::Cluster;
-use flashorder_types::client::{Refusal, Verdict};
-use flashorder_types::{Component, ReplicaId, Transaction};
+use flashorder_types::client::{Refusal, Reply, Request, Verdict};
+use flashorder_types::{Component, ReplicaId, Transaction, codec};
 use tokio::time::timeout;
 
 use crate::support::{
@@ -138,4 +138,17 @@ async fn the_largest_payloads_are_logged_whole_even_when_one_window_holds_megaby
     let positions = commit(&cluster, &sent, 8).await;
     let log = bodies(&common_log(&mut cluster, sent.len()).await);
     assert!(sent.iter().zip(positions).all(|(sent, seq)| log[seq as usize] == *sent));
+}
+
+#[tokio::test]
+async fn a_client_of_the_first_release_is_sent_entries_that_it_can_decode() {
+    let (mut cluster, sent) = (launch_without_relays().await, transactions(3, 2));
+    commit(&cluster, &sent, 2).await;
+    common_log(&mut cluster, 2).await;
+    let (committee, member) = (cluster.committee().digest().0, &cluster.committee().members()[0]);
+    let peer = flashorder_network::Peer { key: member.key, address: member.client_address.clone() };
+    let (mut writer, mut reader) = flashorder_network::connect(&peer, committee).await.unwrap();
+    writer.send(codec::encode(&Request::Read { from: 0, limit: 9 })).await.unwrap();
+    let reply = codec::decode(&reader.next().await.unwrap().unwrap()).unwrap();
+    assert!(matches!(&reply, Reply::Entries(entries) if bodies(entries) == sent), "{reply:?}");
 }
