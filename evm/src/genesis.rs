@@ -136,7 +136,8 @@ impl Genesis {
     fn read(&mut self, text: &str) -> Result<(), String> {
         if !text.trim_start().starts_with('{') {
             return Err(
-                "it is not a JSON object; give a file with --app-option-file genesis=FILE".into()
+                "it does not start with {; give plain JSON, with --app-option-file genesis=FILE"
+                    .into(),
             );
         }
         let file: File = serde_json::from_str(text).map_err(|error| error.to_string())?;
