@@ -89,7 +89,7 @@ impl Rejoin {
             // The next round need not wait for the timer.
             self.announcing.restart(now.before(self.patience));
         } else {
-            // Only our last header is missing, and faster rounds would not end the wait for it.
+            // Only our last header is missing. The wait for it is long, so its rounds are paced.
             self.announcing.run_while(true, now);
         }
         votes_freely && has_resumed && lacking == 0
