@@ -110,6 +110,11 @@ impl World {
         }
     }
 
+    /// When a rejoin must be over. It may include the wait for a header that went with the store.
+    fn rejoin_deadline(&self) -> Micros {
+        self.now + PATIENCE + 256 * self.plan.tuning.fetch_delay.as_micros() as Micros
+    }
+
     /// A replica that lost its disk or was long away must come to count again. So after some traffic
     /// f others are stopped, and no quorum can do without it.
     fn require_full_strength(&mut self) -> Checked {
@@ -117,7 +122,7 @@ impl World {
             return Ok(());
         }
         (0..WARM_UP).try_for_each(|_| self.require_progress())?;
-        let deadline = self.now + PATIENCE;
+        let deadline = self.rejoin_deadline();
         while let Some((host, author)) = self.still_fenced() {
             ensure!(
                 self.now < deadline,
@@ -161,9 +166,7 @@ impl World {
     fn require_quiet(&mut self) -> Checked {
         let last_expiry = self.checks.clients.last_expiry().0.saturating_sub(EPOCH);
         self.run_until(self.now.max(last_expiry))?;
-        // A replica that rejoins may wait this long for a header that went with its store.
-        let lost_header = 256 * self.plan.tuning.fetch_delay.as_micros() as Micros;
-        let deadline = self.now + PATIENCE + lost_header;
+        let deadline = self.rejoin_deadline();
         loop {
             let before = (self.scheme.signed(), self.counts.writes);
             self.run_until(self.now + SILENCE)?;
