@@ -2,6 +2,7 @@
 
 use std::panic::{self, AssertUnwindSafe};
 
+use flashorder_mempool::primary::ORPHAN_PATIENCE;
 use flashorder_replica::{read_log, wiring};
 use flashorder_types::client::Reply;
 use flashorder_types::messages::{self, Part, PartKind, Stored};
@@ -112,7 +113,7 @@ impl World {
 
     /// When a rejoin must be over. It may include the wait for a header that went with the store.
     fn rejoin_deadline(&self) -> Micros {
-        self.now + PATIENCE + 256 * self.plan.tuning.fetch_delay.as_micros() as Micros
+        self.now + PATIENCE + (ORPHAN_PATIENCE * self.plan.tuning.fetch_delay).as_micros() as Micros
     }
 
     /// A replica that lost its disk or was long away must come to count again. So after some traffic
@@ -221,7 +222,7 @@ impl World {
         }
         self.checks.clients.audit(&self.checks.log)?;
         let truthful = self.hosts.iter().filter(|host| matches!(host.machine.role, Role::Honest));
-        let received: Vec<_> = truthful.map(|host| host.storage.received()).collect();
+        let received = truthful.map(|host| (host.signer.id(), host.storage.received())).collect();
         (self.counts.fair_pairs, self.counts.excused_pairs) =
             fairness::audit(&self.committee, &received, &self.checks.log, &self.checks.evidence)?;
         Ok(())

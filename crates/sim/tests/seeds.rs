@@ -38,6 +38,13 @@ fn two_hundred_seeds_keep_every_guarantee() {
 }
 
 #[test]
+fn a_cycle_may_pass_through_an_entry_that_a_liar_lost_to_max_unready() {
+    let run = simulator(|_| {}).run(26_308);
+    assert_eq!(run.violation, None);
+    assert!(run.counts.excused_pairs > 0 && run.injected.contains(&"little-unready".into()));
+}
+
+#[test]
 fn a_seed_replays_exactly_and_no_two_are_alike() {
     let mut traces = BTreeSet::new();
     for seed in 1_000..1_012 {

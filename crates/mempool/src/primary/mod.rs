@@ -30,6 +30,7 @@ use flashorder_types::{Cut, ReplicaId, Round, Signer, Timestamp, Tuning, Version
 use crate::{Certified, Frontier, PartsCheck};
 use certifier::Certifier;
 use dag::Dag;
+pub use proposer::ORPHAN_PATIENCE;
 use proposer::Proposer;
 use sync::Sync;
 use voter::Standing;

@@ -26,7 +26,7 @@ const MAX_SPAN: usize = PART_WINDOW as usize / 4;
 
 /// A header from a lost store is given up when it is still not whole after this many committed
 /// rounds, and as many `fetch_delay`s. Only a liar, or another lost store, can then have had it.
-const ORPHAN_PATIENCE: u32 = 256;
+pub const ORPHAN_PATIENCE: u32 = 256;
 
 #[derive(Debug)]
 pub(super) struct Proposer {

@@ -1,18 +1,17 @@
 //! Fairness against the true receive orders, from the definitions and with no code of the engines.
 
-use flashorder_types::pipeline::SubDag;
-use flashorder_types::{Committee, Height, TxId};
-use foldhash::{HashMap, HashSet};
+use std::collections::BTreeMap;
+
+use flashorder_types::{Committee, ReplicaId, TxId};
+use foldhash::HashSet;
 
 use super::evidence::Evidence;
 use super::log::Log;
+use super::waiting::{Ranks, Waiting};
 use crate::report::{Checked, ensure};
 
 /// The engines that promise anything inside a window.
 const PROTECTING: [&str; 2] = ["flashorder-strict", "flashorder-majority"];
-
-/// Where a transaction stands in each of some logs; last, in those that lack it.
-type Ranks = Vec<u32>;
 
 /// How many of the logs hold `a`, and either lack `b` or have it later.
 fn ahead(a: &Ranks, b: &Ranks) -> usize {
@@ -26,17 +25,17 @@ fn ahead(a: &Ranks, b: &Ranks) -> usize {
 /// all the other replicas, are fewer than τ. That includes every pair on which γn agree.
 pub(crate) fn audit(
     committee: &Committee,
-    received: &[Vec<TxId>],
+    received: &BTreeMap<ReplicaId, Vec<TxId>>,
     log: &Log,
     evidence: &Evidence,
 ) -> Checked<(u64, u64)> {
     // An actor that keeps no logs promises nothing.
-    if received.iter().all(|order| order.is_empty()) {
+    if received.values().all(|order| order.is_empty()) {
         return Ok((0, 0));
     }
     let (rules, entries) = (committee.rules(), log.entries());
     let mut truth = vec![vec![u32::MAX; received.len()]; entries.len()];
-    for (replica, order) in received.iter().enumerate() {
+    for (replica, order) in received.values().enumerate() {
         for (rank, id) in (0..).zip(order) {
             if let Some(seq) = log.position(id) {
                 let first = &mut truth[seq as usize][replica];
@@ -63,10 +62,11 @@ pub(crate) fn audit(
     }
 
     inverted.sort_unstable();
-    let committed = evidence.committed(committee)?;
+    let liars = committee.replicas().filter(|it| !received.contains_key(it)).collect();
+    let mut evidence = Waiting::new(committee, liars, evidence.committed(committee)?, log);
     for at_height in inverted.chunk_by(|x, y| entries[x.0].height == entries[y.0].height) {
         let height = entries[at_height[0].0].height;
-        let waiting = waiting_at(height, &committed, log, rules.params.nodes);
+        let waiting = evidence.at(height);
         for of_one in at_height.chunk_by(|x, y| x.0 == y.0) {
             let reached = bound_by(entries[of_one[0].0].id, &waiting, tau);
             for &(early, late) in of_one {
@@ -80,24 +80,6 @@ pub(crate) fn audit(
         }
     }
     Ok((required + inverted.len() as u64, inverted.len() as u64))
-}
-
-/// The committed logs as they stood at `height`, less what had left or expired before.
-fn waiting_at(height: Height, committed: &[SubDag], log: &Log, nodes: usize) -> Vec<(TxId, Ranks)> {
-    let so_far = &committed[..committed.partition_point(|block| block.height <= height)];
-    let time = so_far.iter().map(|block| block.time).max().unwrap_or_default();
-    let left =
-        |id| log.position(&id).is_some_and(|seq| log.entries()[seq as usize].height < height);
-    let (mut waiting, mut rank) = (HashMap::<TxId, Ranks>::default(), 0);
-    for part in so_far.iter().flat_map(|block| &block.parts) {
-        let ids = part.observations().into_iter().flat_map(|observed| observed.ids());
-        for id in ids.filter(|&id| id.expiry() > time && !left(id)) {
-            let ranks = waiting.entry(id).or_insert_with(|| vec![u32::MAX; nodes]);
-            ranks[part.author.index()] = rank.min(ranks[part.author.index()]);
-            rank += 1;
-        }
-    }
-    waiting.into_iter().collect()
 }
 
 /// All that `start` reaches through binding pairs.

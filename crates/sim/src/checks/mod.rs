@@ -6,6 +6,7 @@ pub(crate) mod fairness;
 mod log;
 mod receipts;
 mod signatures;
+mod waiting;
 
 use bytes::Bytes;
 use flashorder_replica::wiring::Input;
