@@ -95,6 +95,7 @@ impl Laggard {
     /// Tells it of a snapshot taken `ahead` milliseconds after the chain began.
     fn hear_of_snapshot(&mut self, height: u64, ahead: u64, first_chunk: Digest) -> Checkpoint {
         let checkpoint = Checkpoint {
+            successor: None,
             height: Height(height),
             time: START + millis(ahead),
             entries: 0,

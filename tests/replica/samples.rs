@@ -52,6 +52,7 @@ pub(crate) fn messages(five: &Five) -> Vec<(&'static str, Message)> {
     };
     let progress = five.progress(&parent, 3);
     let checkpoint = Checkpoint {
+        successor: None,
         height: Height(3),
         time: START,
         entries: 302,

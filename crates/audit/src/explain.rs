@@ -5,7 +5,7 @@ use std::io::Read;
 use std::str::FromStr;
 
 use flashorder_replica::Plugins;
-use flashorder_types::{Committee, Timestamp, TxId};
+use flashorder_types::{Committee, Height, Timestamp, TxId};
 use serde::Serialize;
 
 use crate::AuditError;
@@ -107,7 +107,7 @@ pub struct Explanation {
     pub engine: String,
     /// What decided.
     pub rule: Rule,
-    /// The digest of the committee that signed the bundle, in hexadecimal.
+    /// The digest of the log's first committee, in hexadecimal.
     pub committee: String,
 }
 
@@ -121,7 +121,7 @@ pub fn explain(
     pair: [Target; 2],
 ) -> Result<Explanation, AuditError> {
     let (walk, watch) = (Walk::open(bundle, committee)?, Watch::default());
-    let rules = walk.committee.rules().clone();
+    let lineage = walk.lineage.clone();
     watch.notes().targets = pair.to_vec();
     let (mut found, mut first_window) = ([None, None], None);
     let proven = walk.run(plugins, &watch, |pages, seen| {
@@ -155,6 +155,7 @@ pub fn explain(
         ));
     }
 
+    let rules = lineage.at(Height(earlier.height)).rules().clone();
     let logs = watch.notes().logs.take().unwrap_or_default();
     let testify = |(replica, log): (usize, &Vec<_>)| testimony(replica, log, [first, second]);
     let replicas: Vec<_> = logs.iter().enumerate().map(testify).collect();

@@ -6,16 +6,18 @@ use std::ops::Range;
 
 use flashorder_keeper::{Base, Snapshot, snapshot_heights};
 use flashorder_mempool::{Frontier, Source};
+use flashorder_replica::commit_proof;
+use flashorder_types::epoch::Lineage;
 use flashorder_types::messages::{
     Block, CertifiedBlock, CertifiedCheckpoint, Chunk, Message, Part, PartKind, Run, Stored,
     Verified, Vertex,
 };
-use flashorder_types::storage::{Disk, DiskError, Key, Table};
-use flashorder_types::{Committee, Height, Page, ReplicaId};
+use flashorder_types::storage::{Disk, DiskError, EpochView, Key, Table};
+use flashorder_types::{Committee, Cut, Height, Page, ReplicaId};
 use serde::Serialize;
 
-use crate::format::{MAX_PROOF, Writer};
-use crate::manifest::{Charter, Manifest};
+use crate::format::Writer;
+use crate::manifest::{Description, Manifest};
 
 /// What [`export`] wrote.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -87,7 +89,7 @@ type Certified = Verified<CertifiedCheckpoint>;
 /// certified snapshot and forward to a certified checkpoint.
 ///
 /// An end of `u64::MAX` means the newest checkpoint, and `0..u64::MAX` all that is retained. A
-/// range that cannot be served is refused before any byte is written.
+/// range that cannot be served is refused before any byte is written. `committee` is any of the log's.
 pub fn export(
     disk: &dyn Disk,
     committee: &Committee,
@@ -97,7 +99,9 @@ pub fn export(
     if range.is_empty() {
         return Err(ExportError::Empty { from: range.start, to: range.end });
     }
-    let first = find_start(disk, committee, &range)?;
+    let unknown = || ExportError::Missing("the committees before the one in the file".into());
+    let lineage = Lineage::load(disk, &committee.clone().into())?.ok_or_else(unknown)?;
+    let first = find_start(disk, lineage.first(), &range)?;
     let newest = CertifiedCheckpoint::load_from(disk, Table::Checkpoints.at(0)).next_back();
     let newest = newest.transpose()?;
     let last = find_end(disk, &range, height(&first), newest.clone())?;
@@ -105,17 +109,27 @@ pub fn export(
     let uncertified = logged.map_or(0, |(key, _)| key.index + 1).saturating_sub(entries(&newest));
 
     let (start, end) = (height(&first), height(&last));
-    let manifest = Manifest { committee: Charter::of(committee), start, end };
+    let manifest = Manifest { committee: Description::of(lineage.first()), start, end };
     let mut writer = Writer::new(out)?;
     writer.record(&serde_json::to_vec(&manifest).map_err(io::Error::other)?)?;
+    for handover in lineage.since(0).iter().filter(|it| it.height() < end.max(start.next())) {
+        writer.message(&Message::Handover(handover.clone()))?;
+    }
+    let mut committee = lineage.at(start);
     let (mut block, mut frontier) = match &first {
         Some(certified) => write_snapshot(disk, certified, &mut writer)?,
         None => (Block::genesis(committee.size()), Frontier::genesis(committee.size())),
     };
 
-    let copier = Copier { disk, writer: RefCell::new(writer) };
+    let mut copier =
+        Copier { disk: EpochView::new(disk, committee.epoch()), writer: RefCell::new(writer) };
     for height in start.0 + 1..=end.0 {
-        let certified: Verified<CertifiedBlock> = require(disk, Table::Blocks.at(height))?;
+        if lineage.at(Height(height)).epoch() > committee.epoch() {
+            committee = lineage.at(Height(height));
+            frontier = Frontier::at(block.height(), &Cut::empty(committee.size()));
+            copier.disk = EpochView::new(disk, committee.epoch());
+        }
+        let certified: Verified<CertifiedBlock> = require(&copier.disk, Table::Blocks.at(height))?;
         copier.write(&Message::Block(certified.share()))?;
         if frontier.advance(&certified.block, committee, &copier)?.is_none() {
             return Err(ExportError::Missing(format!("some of what block {height} commits")));
@@ -125,8 +139,9 @@ pub fn export(
         }
         block.clone_from(&certified.block);
     }
-    if last.is_some() {
-        for child in commit_proof(disk, &block)? {
+    let starts_epoch = first.as_ref().is_some_and(|it| it.checkpoint.successor.is_some());
+    if last.is_some() && (start < end || !starts_epoch) {
+        for child in commit_proof(&copier.disk, &block)? {
             copier.write(&Message::Block(child.share()))?;
         }
     }
@@ -232,32 +247,10 @@ fn write_snapshot(
     Ok((snapshot.block, snapshot.frontier))
 }
 
-/// Certified descendants of `block`, the last from the view right after its parent's. Empty if the
-/// store has no such chain, as when the replica took the block from a snapshot.
-fn commit_proof(
-    disk: &dyn Disk,
-    block: &Block,
-) -> Result<Vec<Verified<CertifiedBlock>>, ExportError> {
-    let committed = CertifiedBlock::load_from(disk, Table::Blocks.at(block.height().next().0));
-    let uncommitted = CertifiedBlock::load_from(disk, Table::Certified.at(block.view.0));
-    let (mut proof, mut tip) = (Vec::new(), block.id());
-    for child in committed.chain(uncommitted).take(MAX_PROOF) {
-        let child = child?;
-        if child.block.parent == tip {
-            tip = child.block.id();
-            proof.push(child.clone());
-            if child.block.is_consecutive() {
-                return Ok(proof);
-            }
-        }
-    }
-    Ok(Vec::new())
-}
-
 /// Writes each record as [`Frontier::advance`] asks for it. A verifier asks in the same order, so
 /// it needs no index, and there is one valid order.
 struct Copier<'a, 'w> {
-    disk: &'a dyn Disk,
+    disk: EpochView<'a>,
     writer: RefCell<Writer<'w>>,
 }
 
@@ -275,7 +268,7 @@ impl Source for Copier<'_, '_> {
         author: ReplicaId,
         index: u64,
     ) -> Result<Option<Verified<Vertex>>, ExportError> {
-        let found = self.disk.vertex(author, index)?;
+        let found = (&self.disk as &dyn Disk).vertex(author, index)?;
         found.iter().try_for_each(|it| self.write(&it.message()))?;
         Ok(found)
     }
@@ -286,7 +279,7 @@ impl Source for Copier<'_, '_> {
         author: ReplicaId,
         index: u64,
     ) -> Result<Option<Verified<Part>>, ExportError> {
-        let found = self.disk.part(kind, author, index)?;
+        let found = (&self.disk as &dyn Disk).part(kind, author, index)?;
         found.iter().try_for_each(|it| self.write(&Message::Part(it.share())))?;
         Ok(found)
     }

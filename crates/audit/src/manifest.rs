@@ -12,17 +12,18 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Manifest {
-    pub(crate) committee: Charter,
+    /// The log's first committee. The handovers to any later ones are the next records.
+    pub(crate) committee: Description,
     /// The height of the snapshot that it starts from, or 0 for genesis.
     pub(crate) start: Height,
     /// The height of the checkpoint that it ends at.
     pub(crate) end: Height,
 }
 
-/// All that is under a committee's digest. Addresses are not, and stay out of bundles.
+/// All that is under a committee's digest. Addresses are not, and are left out.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Charter {
+pub(crate) struct Description {
     pub(crate) digest: String,
     keys: Vec<String>,
     faults: usize,
@@ -37,7 +38,7 @@ pub(crate) struct Charter {
     fixed_leader: Option<ReplicaId>,
 }
 
-impl Charter {
+impl Description {
     pub(crate) fn of(committee: &Committee) -> Self {
         let Rules { params, engine, application, limits, testing, fixed_leader, .. } =
             committee.rules();

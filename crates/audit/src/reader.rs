@@ -3,8 +3,10 @@
 use std::cell::RefCell;
 use std::fmt::Display;
 use std::io::{BufReader, Read};
+use std::sync::Arc;
 
 use flashorder_mempool::Source;
+use flashorder_types::epoch::Handover;
 use flashorder_types::messages::{Message, Part, PartKind, Run, Stored, Verified, Vertex};
 use flashorder_types::{Committee, Digest, ReplicaId, codec};
 
@@ -104,6 +106,17 @@ impl<'a> Reader<'a> {
             return Ok(None);
         }
         codec::decode(&self.body).map(Some).map_err(|cause| self.refuse(cause))
+    }
+
+    /// Takes the next record if it is a handover, which is not yet checked.
+    pub(crate) fn handover(&mut self) -> Result<Option<Arc<Handover>>, AuditError> {
+        match self.next()? {
+            Some(Message::Handover(handover)) => Ok(Some(handover)),
+            other => {
+                self.held = Some(other);
+                Ok(None)
+            }
+        }
     }
 
     /// Takes and checks the next record if it is a `T`, and otherwise leaves it.

@@ -5,7 +5,7 @@ use std::io::Read;
 use flashorder_ordering::Params;
 use flashorder_ordering::metrics::{Tally, Votes};
 use flashorder_replica::Plugins;
-use flashorder_types::Committee;
+use flashorder_types::{Committee, Rules};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -46,7 +46,7 @@ pub struct Fairness {
 }
 
 /// What [`verify`] found.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Report {
     /// What the bundle proves.
@@ -57,9 +57,12 @@ pub struct Report {
     /// The window asked for, as the JSON that `flashorder order` reads.
     #[serde(skip)]
     pub window: Option<Value>,
+    /// The rules under which that window was ordered.
+    #[serde(skip)]
+    pub rules: Rules,
 }
 
-/// Checks that `bundle` is whole, that `committee` signed and committed it, and that replaying it
+/// Checks that `bundle` is whole, that `committee` or its successors signed and committed it, and that replaying it
 /// gives the certified log and state. It reads the bundle once, a block at a time.
 pub fn verify(
     bundle: &mut dyn Read,
@@ -69,15 +72,17 @@ pub fn verify(
 ) -> Result<Report, AuditError> {
     let (mut fairness, mut budget, mut window) = (Fairness::default(), Budget(FREE_PAIRS), None);
     let walk = Walk::open(bundle, Some(committee))?;
-    let watch = Watch::default();
+    let (lineage, watch, mut rules) =
+        (walk.lineage.clone(), Watch::default(), committee.rules().clone());
     watch.notes().detailed = options.window;
     let proven = walk.run(plugins, &watch, |pages, seen| {
-        let Some(seen) = seen else { return };
+        let own = lineage.at(pages[0].height).rules();
         if options.window == Some(pages[0].window) {
-            window = Some(as_json(&seen));
+            (window, rules) = (seen.as_ref().map(as_json), own.clone());
         }
+        let Some(seen) = seen else { return };
         if options.all_windows || budget.admits(seen.ids.len()) {
-            fairness.measure(&seen, &committee.rules().params);
+            fairness.measure(&seen, &own.params);
         } else {
             fairness.skipped += 1;
         }
@@ -86,14 +91,14 @@ pub fn verify(
         return Err(AuditError::NotHeld(match &proven.windows {
             held if held.is_empty() => "the bundle holds no windows".into(),
             held if held.contains(&number) => {
-                format!("the engine {:?} orders without rows", committee.rules().engine.name)
+                format!("the engine {:?} orders without rows", rules.engine.name)
             }
             held => {
                 format!("the bundle holds windows {} to {}, not {number}", held.start, held.end - 1)
             }
         }));
     }
-    Ok(Report { proven, fairness, window })
+    Ok(Report { proven, fairness, window, rules })
 }
 
 /// The pairs that may still be counted.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use flashorder_keeper::{Base, Snapshot};
 use flashorder_replica::{History, Plugins, Replay, ReplayError};
+use flashorder_types::epoch::Lineage;
 use flashorder_types::messages::{
     Block, CertifiedBlock, CertifiedCheckpoint, Checkpoint, Chunk, Message, Verified,
 };
@@ -18,7 +19,7 @@ use serde::Serialize;
 
 use crate::AuditError;
 use crate::format::MAX_PROOF;
-use crate::manifest::{Charter, Manifest};
+use crate::manifest::{Description, Manifest};
 use crate::reader::{Evidence, Reader};
 use crate::watch::{Seen, Watch};
 
@@ -26,8 +27,10 @@ use crate::watch::{Seen, Watch};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Proven {
-    /// The digest of the committee that signed it, in hexadecimal.
+    /// The digest of the log's first committee, in hexadecimal.
     pub committee: String,
+    /// The epoch of the committee that signed its end.
+    pub epoch: u32,
     /// The first log position replayed.
     pub from: u64,
     /// The position after the last.
@@ -73,7 +76,9 @@ pub fn span(bundle: &mut dyn Read, committee: &Committee) -> Result<Range<u64>, 
 pub(crate) struct Walk<'a> {
     reader: Reader<'a>,
     manifest: Manifest,
-    pub(crate) committee: Arc<Committee>,
+    pub(crate) lineage: Lineage,
+    /// The one that signs for the next block.
+    committee: Arc<Committee>,
 }
 
 impl<'a> Walk<'a> {
@@ -82,24 +87,48 @@ impl<'a> Walk<'a> {
         input: &'a mut dyn Read,
         trusted: Option<&Committee>,
     ) -> Result<Self, AuditError> {
-        let (reader, manifest) = Reader::open(input)?;
-        let committee = match trusted {
+        let (mut reader, manifest) = Reader::open(input)?;
+        let first = match trusted.filter(|it| it.epoch() == 0) {
             Some(committee) => committee.clone(),
             None => manifest.committee.committee().map_err(|cause| {
                 reader.refuse(format!("the committee that it describes is invalid: {cause}"))
             })?,
         };
-        if Charter::of(&committee) != manifest.committee {
-            return Err(reader.refuse(format!(
-                "its keys or rules are not those of committee {:.16}; check that the bundle and \
-                 the committee file are from the same cluster",
-                committee.digest()
-            )));
+        let named = trusted.unwrap_or(&first);
+        let foreign = format!(
+            "its keys or rules are not those of committee {:.16}; check that the bundle and \
+             the committee file are from the same cluster",
+            named.digest()
+        );
+        if Description::of(&first) != manifest.committee || named.first_digest() != first.digest() {
+            return Err(reader.refuse(foreign));
         }
         if manifest.end < manifest.start {
             return Err(reader.refuse("it ends before it starts"));
         }
-        Ok(Self { reader, manifest, committee: Arc::new(committee) })
+        let mut lineage = Lineage::new(Arc::new(first));
+        while let Some(handover) = reader.handover()? {
+            let before = lineage.since(0).last().map_or(Height(0), |it| it.height());
+            let within = before.next()..manifest.end.max(manifest.start.next());
+            if !within.contains(&handover.height()) || !lineage.extend(&handover) {
+                return Err(reader.refuse("it is not the handover of the committee before it"));
+            }
+        }
+        // Keys that have been retired may have leaked since, so they prove nothing by themselves.
+        if let Some(trusted) = trusted.filter(|it| it.epoch() > lineage.at(manifest.end).epoch()) {
+            return Err(reader.refuse(format!(
+                "it ends before the committee of epoch {} took office, so only retired committees \
+                 vouch for it; export a later range, or trust them and give an earlier committee file",
+                trusted.epoch()
+            )));
+        }
+        if trusted
+            .is_some_and(|it| lineage.get(it.epoch()).is_none_or(|own| own.digest() != it.digest()))
+        {
+            return Err(reader.refuse(foreign));
+        }
+        let committee = lineage.at(manifest.start.next()).clone();
+        Ok(Self { reader, manifest, lineage, committee })
     }
 
     /// Shows `visit` each window's pages and, if an engine ordered it, its rows. What `visit` sees
@@ -113,7 +142,8 @@ impl<'a> Walk<'a> {
         // A large state then stays out of memory. Without a directory, all of it is there.
         let (mut plugins, directory) = (plugins.clone(), tempfile::tempdir().ok());
         plugins.applications.set_directory(directory.as_ref().map(|it| it.path().into()));
-        let mut replay = watch.replay(&self.committee, &plugins)?;
+        let actor = |inspector| watch.actor(self.committee.rules(), &plugins, inspector);
+        let mut replay = Replay::with_actor(&self.committee, &plugins, actor)?;
         let Manifest { start, end, .. } = self.manifest;
         if start > Height(0) {
             self.restore(&mut replay)?;
@@ -123,6 +153,15 @@ impl<'a> Walk<'a> {
         watch.notes().next_window = before.windows;
 
         for height in start.0 + 1..=end.0 {
+            let signers = self.lineage.at(Height(height));
+            if (signers.epoch() > self.committee.epoch()) != replay.sequencer.has_ended() {
+                return Err(self.reader.refuse("its handovers are not where the replay has them"));
+            }
+            if replay.sequencer.has_ended() {
+                let actor = watch.actor(signers.rules(), &plugins, replay.executor.inspector())?;
+                replay.hand_over(signers, actor);
+                self.committee = signers.clone();
+            }
             let what = format_args!("block {height} of the chain");
             let certified = self.reader.expect(&self.committee, what, extends(&replay.block))?;
             let evidence =
@@ -141,6 +180,10 @@ impl<'a> Walk<'a> {
             let mut seen = std::mem::take(&mut watch.notes().windows).into_iter();
             pages.chunk_by(|a, b| a.window == b.window).for_each(|it| visit(it, seen.next()));
 
+            let ending = self.lineage.since(self.committee.epoch()).first();
+            if let Some(handover) = ending.filter(|it| it.height().0 == height) {
+                self.compare(&handover.certified.checkpoint, computed)?;
+            }
             // A replica keeps only the checkpoints that it saw certified, so there may be gaps.
             match self.reader.optional::<CertifiedCheckpoint>(&self.committee)? {
                 Some(certified) => {
@@ -159,7 +202,8 @@ impl<'a> Walk<'a> {
         let two_chain = self.commit_proof(&replay.block)?;
         let after = replay.executor.executed();
         Ok(Proven {
-            committee: self.committee.digest().to_string(),
+            committee: self.lineage.first().digest().to_string(),
+            epoch: self.lineage.at(end).epoch(),
             from: before.entries,
             to: after.entries,
             transactions: after.entries - before.entries,
@@ -176,9 +220,12 @@ impl<'a> Walk<'a> {
 
     /// Takes up the certified snapshot, and the records that it counts on.
     fn restore(&mut self, replay: &mut Replay) -> Result<(), AuditError> {
-        let Self { reader, committee, manifest } = self;
+        let Self { reader, manifest, lineage, .. } = self;
+        let committee = lineage.at(manifest.start);
+        let ends_epoch = lineage.at(manifest.start.next()).epoch() > committee.epoch();
         let at_start = |it: &Verified<CertifiedCheckpoint>| {
-            it.checkpoint.height == manifest.start && it.checkpoint.snapshot.is_some()
+            let Checkpoint { height, snapshot, successor, .. } = it.checkpoint;
+            height == manifest.start && snapshot.is_some() && successor.is_some() == ends_epoch
         };
         let what = "the checkpoint of the starting snapshot";
         let checkpoint = reader.expect(committee, what, at_start)?.checkpoint;

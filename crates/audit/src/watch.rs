@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use flashorder_execution::Inspector;
 use flashorder_ordering::{Access, Engine, EngineError, Needs, Order, Params, Protection, Window};
-use flashorder_replica::{Plugins, Replay, SetupError};
+use flashorder_replica::{Plugins, SetupError};
 use flashorder_sequencing::{AccessFn, ActorError, Decision, FairOrder, OrderingActor, Pending};
-use flashorder_types::{Committee, Timestamp, TxId};
+use flashorder_types::{Rules, Timestamp, TxId};
 
 use crate::Target;
 
@@ -50,35 +51,20 @@ impl Watch {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A replay that reports here. An ordering actor has no rows to show, so it runs unwatched.
-    pub(crate) fn replay(
+    /// The ordering actor for `rules`, reporting here. One that is no engine has no rows to show, so it
+    /// runs unwatched.
+    pub(crate) fn actor(
         &self,
-        committee: &Arc<Committee>,
+        rules: &Rules,
         plugins: &Plugins,
-    ) -> Result<Replay, SetupError> {
-        let rules = committee.rules();
-        let Ok(engine) = plugins.engines.get(&rules.engine.name) else {
-            return Replay::new(committee, plugins);
-        };
-        let tap = Arc::new(Tap { engine, watch: self.clone() });
-        let mut plugins = plugins.clone();
-        plugins.engines.register(tap.clone());
-        let holders = Arc::strong_count(&tap);
-        let plain = Replay::new(committee, &plugins)?;
-        if Arc::strong_count(&tap) == holders {
-            // The replay did not take the engine, so an actor of the same name hides it.
-            return Ok(plain);
-        }
-        drop(plain);
-
-        let inspector = plugins.applications.host(&rules.application)?.inspector();
+        inspector: Arc<dyn Inspector>,
+    ) -> Result<Box<dyn OrderingActor>, SetupError> {
+        let plain = plugins.actor(rules, inspector.clone())?;
+        let Some(engine) = plugins.engine(rules) else { return Ok(plain) };
+        let (protection, watch) = (engine.protection(), self.clone());
         let access = Arc::new(move |payload: &[u8]| inspector.access(payload));
-        plugins.actors.register(&rules.engine.name, move |_| {
-            let inner = FairOrder::new(tap.clone(), access.clone());
-            let (protection, watch) = (tap.protection(), tap.watch.clone());
-            Ok(Watched { inner, protection, access: access.clone(), watch })
-        });
-        Replay::new(committee, &plugins)
+        let inner = FairOrder::new(Arc::new(Tap { engine, watch: self.clone() }), access.clone());
+        Ok(Box::new(Watched { inner, protection, access, watch }))
     }
 }
 

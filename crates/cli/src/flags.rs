@@ -84,7 +84,7 @@ fn option_file(text: &str) -> Result<(String, String), String> {
     Ok((name.trim().into(), text.as_str().trim().into()))
 }
 
-fn option(text: &str) -> Result<(String, String), &'static str> {
+pub(crate) fn option(text: &str) -> Result<(String, String), &'static str> {
     let (name, value) = text.split_once('=').ok_or("write NAME=VALUE, such as accounts=1000")?;
     Ok((name.trim().into(), value.trim().into()))
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use flashorder_network::{FrameReader, FrameWriter};
 use flashorder_types::client::{Receipt, Refusal, Reply, Request, Status, Verdict};
+use flashorder_types::epoch::Charter;
 use flashorder_types::{Committee, Entry, ReplicaId, Transaction, codec};
 use tokio::time::timeout;
 
@@ -64,8 +65,15 @@ impl Connection {
         committee: &Committee,
         replica: ReplicaId,
     ) -> Result<Self, Error> {
-        let (writer, reader) = dialer.dial(committee, replica).await?;
-        Ok(Self {
+        Ok(Self::over(dialer.dial(committee, replica).await?, committee, replica))
+    }
+
+    pub(crate) fn over(
+        (writer, reader): (FrameWriter, FrameReader),
+        committee: &Committee,
+        replica: ReplicaId,
+    ) -> Self {
+        Self {
             replica,
             writer,
             reader,
@@ -74,7 +82,7 @@ impl Connection {
             awaited: HashSet::new(),
             receipts: VecDeque::new(),
             asking: false,
-        })
+        }
     }
 
     /// The replica's state.
@@ -82,6 +90,24 @@ impl Connection {
         match self.ask(&Request::Status).await? {
             Reply::Status(status) => Ok(status),
             _ => Err(self.violation("it did not answer with its status")),
+        }
+    }
+
+    /// The JSON that the replica's `/v1/status` gives.
+    #[doc(hidden)]
+    pub async fn report(&mut self) -> Result<String, Error> {
+        match self.ask(&Request::Report).await? {
+            Reply::Report(json) => Ok(json),
+            _ => Err(self.violation("it did not answer with its report")),
+        }
+    }
+
+    /// Why the replica could not be a member of `next`, if it could not.
+    #[doc(hidden)]
+    pub async fn vet(&mut self, next: &Committee) -> Result<Result<(), String>, Error> {
+        match self.ask(&Request::Vet(Charter::of(next).into())).await? {
+            Reply::Vetted(verdict) => Ok(verdict),
+            _ => Err(self.violation("it did not answer whether it can run the committee")),
         }
     }
 

@@ -7,7 +7,7 @@ use std::path::Path;
 use flashorder_config::{ConfigError, check_token, load_key, load_token};
 use flashorder_network::{FrameReader, FrameWriter, Peer};
 use flashorder_types::client::{Proof, REVISION, Request};
-use flashorder_types::{Committee, ReplicaId, SigningKey, codec};
+use flashorder_types::{Committee, Member, ReplicaId, SigningKey, codec};
 
 use crate::{Error, Link};
 
@@ -102,11 +102,21 @@ impl Dialer {
             let last = committee.size() - 1;
             Error::Usage(format!("there is no replica {replica}; choose one from 0 to {last}"))
         })?;
+        self.dial_member(committee, member, replica).await
+    }
+
+    /// The same for a `member` of any committee of the same log, which errors call `replica`.
+    pub async fn dial_member(
+        &self,
+        committee: &Committee,
+        member: &Member,
+        replica: ReplicaId,
+    ) -> Result<(FrameWriter, FrameReader), Error> {
         let peer = Peer { key: member.key, address: member.client_address.clone() };
         let link = self.links.get(replica.index()).copied().unwrap_or_default();
         let connect = async {
             let (mut writer, reader) =
-                self.sockets.connect(&peer, committee.digest().0, link).await?;
+                self.sockets.connect(&peer, committee.first_digest().0, link).await?;
             if let Some(credential) = &self.credential {
                 let proof = credential.prove(writer.binding());
                 writer.send(codec::encode(&Request::Identify(proof))).await?;

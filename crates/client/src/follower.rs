@@ -11,7 +11,8 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::{Connection, Error};
+use crate::office::Office;
+use crate::{Connection, Dialer, Error};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_IDLE: Duration = Duration::from_millis(200);
@@ -39,6 +40,8 @@ type Answer = (ReplicaId, Result<Vec<Entry>, Error>);
 /// ```
 #[derive(Debug)]
 pub struct Follower {
+    office: Office,
+    committee: Arc<Committee>,
     sources: Vec<Source>,
     faults: usize,
     /// Shared, so that a replica that returns is asked for what is wanted by then.
@@ -65,21 +68,11 @@ impl Follower {
     /// Dials every replica, to read from position `from`, which may be beyond the end of the log.
     /// Fails if fewer than f + 1 answer the first time.
     pub async fn connect(committee: &Committee, from: u64) -> Result<Self, Error> {
-        let (sender, answers) = mpsc::channel(committee.size());
-        let (shared, position) = (Arc::new(committee.clone()), Arc::new(AtomicU64::new(from)));
-        let (mut readers, mut sources) = (JoinSet::new(), Vec::new());
-        for replica in committee.replicas() {
-            let source = Source::default();
-            let (ask, position) = (source.ask.clone(), position.clone());
-            readers.spawn(read(shared.clone(), replica, ask, position, sender.clone()));
-            sources.push(source);
-        }
-        let faults = committee.faults();
-        let mut follower = Self { sources, faults, position, answers, _readers: readers };
+        let mut follower = Self::open(Office::new(committee), from);
         let mut example = None;
-        while follower.reachable() <= faults {
+        while follower.reachable() <= follower.faults {
             example = follower.listen().await.or(example);
-            let reached = follower.reachable();
+            let (reached, faults) = (follower.reachable(), follower.faults);
             let all_tried = follower.sources.iter().all(|source| source.reachable.is_some());
             if let Some(example) = example.take_if(|_| all_tried && reached <= faults) {
                 let (needed, example) = (faults + 1, Box::new(example));
@@ -87,6 +80,31 @@ impl Follower {
             }
         }
         Ok(follower)
+    }
+
+    fn open(office: Office, from: u64) -> Self {
+        let (committee, position) = (office.holder(), Arc::new(AtomicU64::new(from)));
+        let (sender, answers) = mpsc::channel(committee.size());
+        let (mut readers, mut sources) = (JoinSet::new(), Vec::new());
+        for replica in committee.replicas() {
+            let source = Source::default();
+            let (ask, position) = (source.ask.clone(), position.clone());
+            readers.spawn(read(
+                (office.clone(), committee.clone()),
+                replica,
+                ask,
+                position,
+                sender.clone(),
+            ));
+            sources.push(source);
+        }
+        let faults = committee.faults();
+        Self { office, committee, sources, faults, position, answers, _readers: readers }
+    }
+
+    /// The committee that it reads from, which may be a successor of the one that it was given.
+    pub fn committee(&self) -> &Committee {
+        &self.committee
     }
 
     /// The position of the next entry to be yielded.
@@ -187,6 +205,9 @@ impl Follower {
             }
             Err(error) => {
                 source.reachable = Some(false);
+                if self.office.after(&self.committee).is_some() {
+                    *self = Self::open(self.office.clone(), position);
+                }
                 return Some(error);
             }
         }
@@ -196,7 +217,7 @@ impl Follower {
 
 /// Gives one answer each time it is asked, and pauses after one that holds no entries.
 async fn read(
-    committee: Arc<Committee>,
+    (office, committee): (Office, Arc<Committee>),
     replica: ReplicaId,
     ask: Arc<Notify>,
     position: Arc<AtomicU64>,
@@ -208,7 +229,10 @@ async fn read(
         let answer = async {
             let open = match &mut connection {
                 Some(open) => open,
-                none => none.insert(Connection::open(&committee, replica).await?),
+                none => {
+                    let halves = office.dial(&Dialer::default(), &committee, replica).await?;
+                    none.insert(Connection::over(halves, &committee, replica))
+                }
             };
             open.read(position.load(Relaxed), MAX_ITEMS as u32).await
         }

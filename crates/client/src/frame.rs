@@ -1,7 +1,7 @@
 //! Requests into frames, and frames into replies.
 
 use bytes::Bytes;
-use flashorder_network::{FrameReader, MAX_CLIENT_FRAME, NetworkError};
+use flashorder_network::{FrameReader, FrameWriter, MAX_CLIENT_FRAME, NetworkError};
 use flashorder_types::client::{MAX_ITEMS, Reply, Request, Submission};
 use flashorder_types::{ReplicaId, Transaction, codec};
 
@@ -40,5 +40,20 @@ pub(crate) async fn receive(reader: &mut FrameReader, replica: ReplicaId) -> Res
     match codec::decode(&frame) {
         Ok(Reply::Log(entries)) => Ok(Reply::Entries(entries.into_iter().map(|it| it.0).collect())),
         reply => reply.map_err(|error| Error::Protocol { replica, problem: error.to_string() }),
+    }
+}
+
+/// Sends `request` on a connection that has nothing else under way, and gives the reply.
+pub(crate) async fn exchange(
+    (writer, reader): &mut (FrameWriter, FrameReader),
+    replica: ReplicaId,
+    request: &Request,
+) -> Result<Reply, Error> {
+    writer.send(codec::encode(request)).await.map_err(|cause| Error::network(replica, cause))?;
+    loop {
+        match receive(reader, replica).await? {
+            Reply::Credit(_) => {}
+            reply => return Ok(reply),
+        }
     }
 }

@@ -8,7 +8,8 @@
 //! - [`load`] generates traffic and measures it.
 //!
 //! Each starts from the committee, which [`load_committee`] reads from its file. Replicas that list
-//! their clients also want a [`Credential`].
+//! their clients also want a [`Credential`]. All but [`Connection`] follow the committee to its
+//! successors, and take what is unsettled with them.
 //!
 //! # Protocol
 //!
@@ -44,6 +45,7 @@ mod follower;
 mod frame;
 mod link;
 pub mod load;
+mod office;
 mod pipeline;
 mod reader;
 mod tracker;

@@ -1,5 +1,6 @@
 //! The task that keeps a connection to one replica.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use flashorder_types::{Committee, ReplicaId};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
+use crate::office::Office;
 use crate::{Dialer, Error, frame};
 
 const QUEUED_FRAMES: usize = 32;
@@ -28,14 +30,14 @@ type Events = mpsc::Sender<(ReplicaId, Event)>;
 
 /// Runs until nobody listens to `events`.
 pub(crate) async fn run(
-    committee: &Committee,
+    (office, committee): (&Office, &Arc<Committee>),
     replica: ReplicaId,
     dialer: &Dialer,
     events: Events,
 ) -> Option<()> {
     let mut pause = FIRST_PAUSE;
     loop {
-        let error = match dialer.dial(committee, replica).await {
+        let error = match office.dial(dialer, committee, replica).await {
             Ok(halves) => {
                 let since = Instant::now();
                 let error = serve(halves, replica, &events).await?;

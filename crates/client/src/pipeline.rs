@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, Sleep, sleep, timeout_at};
 
 use crate::link::{self, Event};
+use crate::office::Office;
 use crate::tracker::{Set, Tracker, members};
 use crate::{Credential, Dialer, Error, Fate, Link, now};
 
@@ -25,12 +26,36 @@ const LATECOMERS: Duration = Duration::from_millis(250);
 /// with its [`Fate`]. Keep calling [`advance`](Self::advance) while any is unsettled.
 pub struct Pipeline<T> {
     tracker: Tracker<T>,
-    queues: Vec<Option<mpsc::Sender<Bytes>>>,
-    events: mpsc::Receiver<(ReplicaId, Event)>,
+    pub(crate) office: Office,
+    dialer: Dialer,
+    links: Links,
     timer: Pin<Box<Sleep>>,
     next_give_up: Instant,
+}
+
+/// The connections to one committee.
+struct Links {
+    committee: Arc<Committee>,
+    queues: Vec<Option<mpsc::Sender<Bytes>>>,
+    events: mpsc::Receiver<(ReplicaId, Event)>,
     /// Dropping it ends the tasks.
-    _links: JoinSet<Option<()>>,
+    _tasks: JoinSet<Option<()>>,
+}
+
+impl Links {
+    fn open(office: &Office, dialer: &Dialer) -> Self {
+        let ((sender, events), committee) = (mpsc::channel(QUEUED_EVENTS), office.holder());
+        let shared = Arc::new((office.clone(), committee.clone(), dialer.clone()));
+        let mut tasks = JoinSet::new();
+        for replica in committee.replicas() {
+            let (shared, sender) = (shared.clone(), sender.clone());
+            tasks.spawn(async move {
+                let (office, committee, dialer) = &*shared;
+                link::run((office, committee), replica, dialer, sender).await
+            });
+        }
+        Self { queues: vec![None; committee.size()], committee, events, _tasks: tasks }
+    }
 }
 
 impl<T> Pipeline<T> {
@@ -52,33 +77,62 @@ impl<T> Pipeline<T> {
     }
 
     pub(crate) async fn connect_by(dialer: &Dialer, committee: &Committee) -> Result<Self, Error> {
-        let (sender, events) = mpsc::channel(QUEUED_EVENTS);
-        let (mut links, shared) = (JoinSet::new(), Arc::new((committee.clone(), dialer.clone())));
-        for replica in committee.replicas() {
-            let (shared, sender) = (shared.clone(), sender.clone());
-            links.spawn(async move {
-                let (committee, dialer) = &*shared;
-                link::run(committee, replica, dialer, sender).await
-            });
-        }
-        let mut pipeline = Self {
-            tracker: Tracker::new(committee.size(), committee.faults(), committee.limits().clone()),
-            queues: vec![None; committee.size()],
-            events,
-            timer: Box::pin(sleep(Duration::ZERO)),
-            next_give_up: Instant::now(),
-            _links: links,
-        };
-        pipeline.await_links(committee.faults() + 1).await?;
-        Ok(pipeline)
+        Self::connect_in(Office::new(committee), dialer).await
     }
 
-    async fn await_links(&mut self, needed: usize) -> Result<(), Error> {
+    async fn connect_in(office: Office, dialer: &Dialer) -> Result<Self, Error> {
+        let committee = office.holder();
+        let mut pipeline = Self {
+            tracker: Tracker::new(committee.size(), committee.faults(), committee.limits().clone()),
+            links: Links::open(&office, dialer),
+            timer: Box::pin(sleep(Duration::ZERO)),
+            next_give_up: Instant::now(),
+            dialer: dialer.clone(),
+            office,
+        };
+        loop {
+            let reached = pipeline.await_links().await;
+            if !pipeline.follow_handover() {
+                return reached.map(|()| pipeline);
+            }
+        }
+    }
+
+    /// The successor of `committee` that is in office, if its replicas prove one, whether or not that answers.
+    #[doc(hidden)]
+    pub async fn in_office(committee: &Committee) -> Option<Committee> {
+        let office = Office::new(committee);
+        let _ = Self::connect_in(office.clone(), &Dialer::default()).await;
+        office.after(committee).map(Arc::unwrap_or_clone)
+    }
+
+    /// Turns to the committee's successor if one has become known, and says whether it has.
+    fn follow_handover(&mut self) -> bool {
+        let is_over = self.office.after(&self.links.committee).is_some();
+        if is_over {
+            self.links = Links::open(&self.office, &self.dialer);
+            let next = &self.links.committee;
+            self.tracker.regroup(next.size(), next.faults(), next.limits().clone());
+        }
+        is_over
+    }
+
+    /// The committee that it sends to, which may be a successor of the one that it was given.
+    pub fn committee(&self) -> &Committee {
+        &self.links.committee
+    }
+
+    async fn await_links(&mut self) -> Result<(), Error> {
+        let needed = self.links.committee.faults() + 1;
         let (mut heard, mut example, mut deadline): (Set, _, _) = (0, None, None);
-        while (heard.count_ones() as usize) < self.queues.len() {
+        while (heard.count_ones() as usize) < self.links.queues.len()
+            && self.office.after(&self.links.committee).is_none()
+        {
             let next = match deadline {
-                Some(deadline) => timeout_at(deadline, self.events.recv()).await.unwrap_or(None),
-                None => self.events.recv().await,
+                Some(deadline) => {
+                    timeout_at(deadline, self.links.events.recv()).await.unwrap_or(None)
+                }
+                None => self.links.events.recv().await,
             };
             let Some((replica, event)) = next else { break };
             heard |= 1 << replica.index();
@@ -97,7 +151,7 @@ impl<T> Pipeline<T> {
 
     /// How many replicas are connected, as of the last [`advance`](Self::advance).
     pub fn connected(&self) -> usize {
-        self.queues.iter().flatten().count()
+        self.links.queues.iter().flatten().count()
     }
 
     /// How many transactions await their fate.
@@ -152,7 +206,7 @@ impl<T> Pipeline<T> {
     pub async fn advance(&mut self, mut settled: impl FnMut(T, Fate)) {
         let mut events = Vec::new();
         tokio::select! {
-            1.. = self.events.recv_many(&mut events, QUEUED_EVENTS) => {}
+            1.. = self.links.events.recv_many(&mut events, QUEUED_EVENTS) => {}
             () = &mut self.timer, if self.tracker.unsettled() > 0 => {}
             // The links end only with their runtime.
             else => std::future::pending().await,
@@ -160,6 +214,9 @@ impl<T> Pipeline<T> {
         for (replica, event) in events {
             if let Some(error) = self.handle(replica, event, &mut settled) {
                 tracing::debug!("{error}");
+                if self.follow_handover() {
+                    break;
+                }
             }
         }
         if Instant::now() >= self.next_give_up {
@@ -181,11 +238,11 @@ impl<T> Pipeline<T> {
             Event::Receipts(receipts) => self.tracker.receive(now(), replica, &receipts, settled),
             Event::Credit(credit) => self.tracker.credit(replica, credit),
             Event::Up(queue) => {
-                self.queues[replica] = Some(queue);
+                self.links.queues[replica] = Some(queue);
                 self.tracker.link_up(replica);
             }
             Event::Down(error) => {
-                if self.queues[replica].take().is_some() {
+                if self.links.queues[replica].take().is_some() {
                     self.tracker.link_down(replica, settled);
                 }
                 return Some(error);
@@ -198,7 +255,7 @@ impl<T> Pipeline<T> {
         let now = now();
         self.tracker.release(now, settled);
         while let Some((to, frame)) = self.tracker.next_frame(now, self.ready()) {
-            for queue in members(to).filter_map(|replica| self.queues[replica].as_ref()) {
+            for queue in members(to).filter_map(|replica| self.links.queues[replica].as_ref()) {
                 // There is room, so this fails only if the link is about to report itself down.
                 let _ = queue.try_send(frame.clone());
             }
@@ -212,7 +269,7 @@ impl<T> Pipeline<T> {
 
     fn ready(&self) -> Set {
         let has_room = |queue: &mpsc::Sender<_>| queue.capacity() > 0 && !queue.is_closed();
-        let ready = self.queues.iter().map(|queue| queue.as_ref().is_some_and(has_room));
+        let ready = self.links.queues.iter().map(|queue| queue.as_ref().is_some_and(has_room));
         ready.enumerate().fold(0, |set, (replica, ready)| set | Set::from(ready) << replica)
     }
 }

@@ -31,6 +31,33 @@ pub fn parse_member(text: &str) -> Result<Member, ConfigError> {
     Ok(Member::new(key, address, client))
 }
 
+/// The text that [`parse_member`] reads.
+pub fn member_text(member: &Member) -> String {
+    format!("{}@{},{}", key::public_key_text(&member.key), member.address, member.client_address)
+}
+
+/// Writes `committee` to a new file at `path`.
+pub fn write_committee(path: &Path, committee: &Committee) -> Result<(), ConfigError> {
+    refuse_shared_addresses(committee)?;
+    let mut creation = Creation::default();
+    creation.file(path, &render::committee(committee)?, PUBLIC)?;
+    creation.commit()
+}
+
+fn refuse_shared_addresses(committee: &Committee) -> Result<(), ConfigError> {
+    let mut taken = HashSet::new();
+    for (index, member) in committee.members().iter().enumerate() {
+        let addresses = [&member.address, &member.client_address];
+        if let Some(shared) = addresses.iter().find(|it| !taken.insert(it.to_lowercase())) {
+            return Err(ConfigError::Plan(format!(
+                "replica {index} cannot also have {shared}: each replica needs two ports of its \
+                 own, and the second defaults to the one after the first"
+            )));
+        }
+    }
+    Ok(())
+}
+
 fn port(address: &str) -> Result<u16, ConfigError> {
     port_of(address).map_err(|problem| ConfigError::Plan(format!("an address {problem}")))
 }
@@ -47,18 +74,12 @@ pub fn assemble(dir: &Path, rules: Rules, members: Vec<Member>) -> Result<Layout
     let clients = committee.members().iter().map(|member| port(&member.client_address));
     let clients = clients.collect::<Result<Vec<_>, _>>()?;
     let layout = Layout::new(&dir, clients.iter().copied());
-    let (mut creation, mut taken) = (Creation::default(), HashSet::new());
+    refuse_shared_addresses(&committee)?;
+    let mut creation = Creation::default();
     creation.file(&layout.committee, &render::committee(&committee)?, PUBLIC)?;
-    for (index, member) in committee.members().iter().enumerate() {
-        let addresses = [&member.address, &member.client_address];
-        if let Some(shared) = addresses.iter().find(|it| !taken.insert(it.to_lowercase())) {
-            return Err(ConfigError::Plan(format!(
-                "replica {index} cannot also have {shared}: each replica needs two ports of its \
-                 own, and the second defaults to the one after the first"
-            )));
-        }
+    for (index, &http) in clients.iter().enumerate() {
         refuse_existing(&Layout::home(&dir, index))?;
-        let text = node_text(index, committee.members(), clients[index], &plan)?;
+        let text = node_text(index, committee.members(), http, &plan)?;
         creation.file(&layout.nodes[index].config, &text, PUBLIC)?;
     }
     creation.commit()?;

@@ -5,11 +5,14 @@ use std::path::Path;
 
 use flashorder_ordering::{Delta, Fraction, Params};
 use flashorder_text::{MAX_TOML_BYTES, Text, TextError};
-use flashorder_types::{Committee, CommitteeError, Component, Limits, Member, ReplicaId, Rules};
+use flashorder_types::epoch::Descent;
+use flashorder_types::{
+    Committee, CommitteeError, Component, Digest, Limits, MAX_REPLICAS, Member, ReplicaId, Rules,
+};
 use serde::Deserialize;
 
 use crate::address::port_of;
-use crate::{ConfigError, key};
+use crate::{ConfigError, key, parse_member};
 
 pub(crate) const VERSION: u32 = 1;
 
@@ -31,6 +34,16 @@ struct CommitteeFile {
     #[serde(default)]
     limits: Limits,
     replica: Vec<ReplicaTable>,
+    predecessor: Option<PredecessorTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [predecessor] table")]
+struct PredecessorTable {
+    epoch: u32,
+    digest: String,
+    first: String,
+    replicas: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -71,8 +84,32 @@ pub fn load_committee(path: &Path) -> Result<Committee, ConfigError> {
     rules.testing = file.allow_byzantine;
     rules.fixed_leader = file.fixed_leader;
 
-    let committee = Committee::new(members(&text, file.replica)?, rules);
-    Ok(committee.map_err(|error| text.key_error(&blamed_key(&error), error))?)
+    let (descent, before) = file.predecessor.map(|it| predecessor(&text, &it)).transpose()?.unzip();
+    let committee = Committee::descended(members(&text, file.replica)?, rules, descent);
+    let committee = committee.map_err(|error| text.key_error(&blamed_key(&error), error))?;
+    Ok(committee.following(before.unwrap_or_default()))
+}
+
+fn predecessor(text: &Text, table: &PredecessorTable) -> Result<(Descent, Vec<Member>), TextError> {
+    let digest = |key: &str, given: &str| {
+        let problem = format!("{key} must be a committee's digest, of 64 hexadecimal digits");
+        let refuse = || text.key_error(&format!("predecessor.{key}"), problem);
+        key::parse_hex(given).map(Digest).ok_or_else(refuse)
+    };
+    let descent = Descent {
+        epoch: table.epoch.saturating_add(1),
+        predecessor: digest("digest", &table.digest)?,
+        first: digest("first", &table.first)?,
+    };
+    let refuse = |problem: String| text.key_error("predecessor.replicas", problem);
+    if !(1..=MAX_REPLICAS).contains(&table.replicas.len()) {
+        return Err(refuse(CommitteeError::Size(table.replicas.len()).to_string()));
+    }
+    let member = |(index, given): (usize, &String)| {
+        parse_member(given)
+            .map_err(|why| refuse(format!("the predecessor's replica {index}: {why}")))
+    };
+    Ok((descent, table.replicas.iter().enumerate().map(member).collect::<Result<_, _>>()?))
 }
 
 /// Says so when a file is one of the other two kinds, which is plainer than an unknown key.
@@ -136,6 +173,7 @@ fn blamed_key(error: &CommitteeError) -> String {
         CommitteeError::SharedKey(_, index) | CommitteeError::WeakKey(index) => {
             format!("replica.{index}.public_key")
         }
+        CommitteeError::Epoch(_) => "predecessor.epoch".into(),
         CommitteeError::FixedLeader => "fixed_leader".into(),
         CommitteeError::Limit { name, .. } => format!("limits.{name}"),
         CommitteeError::Infeasible(cause) if cause.parameter() == "nodes" => "faults".into(),

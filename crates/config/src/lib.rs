@@ -36,7 +36,7 @@ mod render;
 mod roster;
 
 pub use address::is_origin;
-pub use assemble::{assemble, node_text, parse_member};
+pub use assemble::{assemble, member_text, node_text, parse_member, write_committee};
 pub use committee::load_committee;
 pub use error::ConfigError;
 pub use init::{Layout, NodeLayout, Plan, Ports, default_faults, init};

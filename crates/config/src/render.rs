@@ -5,11 +5,12 @@
 use std::net::{IpAddr, SocketAddr};
 
 use flashorder_ordering::Params;
+use flashorder_types::epoch::Descent;
 use flashorder_types::{Committee, Component, Tuning};
 use serde::Serialize;
 use toml::{Table, Value};
 
-use crate::{ConfigError, Plan, Ports, public_key_text};
+use crate::{ConfigError, Plan, Ports, member_text, public_key_text};
 
 /// The text of a committee file.
 pub fn committee(committee: &Committee) -> Result<String, ConfigError> {
@@ -61,6 +62,15 @@ lambda = "{lambda}"
             public_key_text(&member.key),
             Value::from(member.address.as_str()),
             Value::from(member.client_address.as_str()),
+        );
+    }
+    if let Some(Descent { epoch, predecessor, first }) = committee.descent() {
+        let line = |member| format!("    {},\n", Value::from(member_text(member)));
+        text += &format!(
+            "\n# The committee that this one takes over from. A new member first reaches its replicas.\n\
+             [predecessor]\nepoch = {}\ndigest = \"{predecessor}\"\nfirst = \"{first}\"\nreplicas = [\n{}]\n",
+            epoch - 1,
+            committee.predecessors().iter().map(line).collect::<String>(),
         );
     }
     Ok(text)

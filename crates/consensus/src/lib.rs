@@ -187,6 +187,10 @@ impl Consensus {
     }
 
     fn on_certificate(&mut self, certificate: &QuorumCertificate) {
+        // Nobody signs for a genesis block, and we know our own.
+        if certificate.block.view == View(0) {
+            return;
+        }
         for &(voter, signature) in &certificate.signatures.0 {
             self.tally.compare(&Vote { block: certificate.block, voter, signature });
         }

@@ -45,6 +45,9 @@ impl Consensus {
 
         let replicas = signer.committee().size();
         let mut safety = disk.load::<Safety>(Table::Safety.only())?.unwrap_or_default();
+        if delivered.block.view == View(0) && safety.progress.certified.block.view == View(0) {
+            safety.progress.certified = delivered.certificate();
+        }
         let mut fence = Fences::load(disk)?.view;
         if Caveat::load(disk)? == Some(Caveat::Lifted) {
             // We may have proposed in the fence's own view without any peer having voted there.

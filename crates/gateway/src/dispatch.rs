@@ -26,6 +26,8 @@ const MAX_UNSETTLED_BYTES: usize = 128 << 20;
 const MAX_REMEMBERED: usize = 2 * MAX_UNSETTLED;
 /// The least time between two frames. A frame costs each replica more than a transaction does.
 const GATHER: Duration = Duration::from_millis(2);
+/// Transactions are still taken for this long after the replicas have hung up, as they all do at a handover.
+const RECONNECTING: Duration = Duration::from_secs(2);
 
 /// What will tell the fates of a request's transactions, in order.
 pub(crate) type Fates = oneshot::Receiver<Vec<Fate>>;
@@ -136,15 +138,16 @@ fn is_final(fate: &Fate) -> bool {
 /// Runs until the gateway is dropped. Confirming a transaction takes `needed` replicas.
 pub(crate) async fn run(
     mut pipeline: Pipeline<Tag>,
-    needed: usize,
     mut messages: mpsc::Receiver<Message>,
     tail: Arc<Tail>,
     metrics: Arc<Metrics>,
 ) {
     let (mut books, mut gathered, mut next_frame) = (Books::default(), Vec::new(), Instant::now());
+    let mut last_reached = Instant::now();
     loop {
+        let (connected, needed) = (pipeline.connected(), pipeline.committee().faults() + 1);
         metrics.in_flight.set(books.unsettled as i64);
-        metrics.connected.set(pipeline.connected() as i64);
+        metrics.connected.set(connected as i64);
         tail.note(books.length);
         if !gathered.is_empty() && Instant::now() >= next_frame {
             next_frame = Instant::now() + GATHER;
@@ -153,8 +156,7 @@ pub(crate) async fn run(
         tokio::select! {
             message = messages.recv() => match message {
                 Some(Message::Send(sender, transactions, answer)) => {
-                    let connected = pipeline.connected();
-                    let _ = answer.send(if connected < needed {
+                    let _ = answer.send(if connected < needed && last_reached.elapsed() > RECONNECTING {
                         Err(Failure::unavailable(format!("the gateway reaches {connected} replicas, and it takes {needed}")))
                     } else if books.has_room(sender, pipeline.window()) {
                         let (request, fates) = books.open(sender, &transactions);
@@ -171,6 +173,9 @@ pub(crate) async fn run(
             },
             () = sleep_until(next_frame), if !gathered.is_empty() => {}
             () = pipeline.advance(|tag, fate| books.settle(tag, fate, &metrics)) => {}
+        }
+        if connected >= needed {
+            last_reached = Instant::now();
         }
     }
 }

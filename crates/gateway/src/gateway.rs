@@ -29,7 +29,6 @@ const QUEUED: usize = 1_024;
 pub struct Gateway(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
-    committee: Committee,
     pub(crate) reader: Reader,
     pub(crate) inspector: Option<Arc<dyn Inspector>>,
     pub(crate) metrics: Arc<Metrics>,
@@ -81,23 +80,16 @@ impl Gateway {
             None => Pipeline::connect(&committee).await?,
         };
         let (reader, metrics, mut tasks) =
-            (Reader::new(&committee), Arc::new(Metrics::new()), JoinSet::new());
+            (Reader::beside(&pipeline), Arc::new(Metrics::new()), JoinSet::new());
         let ((dispatch, messages), (entries, wanted)) =
             (mpsc::channel(QUEUED), mpsc::channel(QUEUED));
         let tail = Arc::new(Tail::new(reader.clone()));
         metrics.connected.set(pipeline.connected() as i64);
-        tasks.spawn(dispatch::run(
-            pipeline,
-            committee.faults() + 1,
-            messages,
-            tail.clone(),
-            metrics.clone(),
-        ));
+        tasks.spawn(dispatch::run(pipeline, messages, tail.clone(), metrics.clone()));
         tasks.spawn(entries::run(reader.clone(), wanted));
         tasks.spawn(tail.clone().follow());
-        let (stamps, turns) = (Mutex::new(Stamps::new(committee.limits())), Turns::default());
+        let (stamps, turns) = (Mutex::default(), Turns::default());
         let shared = Shared {
-            committee,
             reader,
             inspector,
             metrics,
@@ -111,9 +103,9 @@ impl Gateway {
         Ok(Self(Arc::new(shared)))
     }
 
-    /// The committee.
-    pub fn committee(&self) -> &Committee {
-        &self.0.committee
+    /// The committee in office.
+    pub fn committee(&self) -> Arc<Committee> {
+        self.0.reader.committee()
     }
 
     /// Sends `payload` to every replica as a new transaction, and waits for its entry in the log. There
@@ -147,7 +139,8 @@ impl Gateway {
         payload: Vec<u8>,
         expires_at: Option<u64>,
     ) -> Result<Transaction, Failure> {
-        let (limits, now) = (self.committee().limits(), expires_in(Duration::ZERO));
+        let committee = self.committee();
+        let (limits, now) = (committee.limits(), expires_in(Duration::ZERO));
         if payload.len() > limits.max_payload_bytes {
             return Err(Refusal::TooLarge.into());
         }
@@ -166,7 +159,7 @@ impl Gateway {
                     .stamps
                     .lock()
                     .unwrap_or_else(PoisonError::into_inner)
-                    .stamp(&payload, now);
+                    .stamp(&payload, limits, now);
                 stamp.ok_or_else(|| {
                     Failure::busy("one payload can be sent 1,000 times a second; put a nonce in it")
                 })?

@@ -62,6 +62,7 @@ async fn status(State(gateway): State<Gateway>) -> Json<Value> {
         .then(|| format!("the gateway reaches {connected} replicas, and a commit takes {quorum}"));
     Json(json!({
         "committee": committee.digest().to_string(),
+        "epoch": committee.epoch(),
         "nodes": committee.size(),
         "faults": committee.faults(),
         "engine": committee.rules().engine.name,

@@ -9,7 +9,7 @@ use crate::download::Download;
 use crate::{Keeper, Output};
 
 /// In units of `catch_up_delay`: how far behind a snapshot execution may crawl, and for how long.
-const CRAWL_LIMIT: u32 = 10;
+pub const CRAWL_LIMIT: u32 = 10;
 
 impl Keeper {
     /// Whether execution, which has just reached a block from `time`, has long been far behind
@@ -18,7 +18,9 @@ impl Keeper {
     pub(crate) fn crawls(&mut self, time: Timestamp, now: Timestamp) -> bool {
         let limit = CRAWL_LIMIT * self.tuning.catch_up_delay;
         let ahead = self.checkpoints.snapshot_ahead_of(self.executed);
-        if ahead.is_none_or(|snapshot| snapshot.checkpoint.time.since(time) <= limit) {
+        if self.tuning.keep_history
+            || ahead.is_none_or(|snapshot| snapshot.checkpoint.time.since(time) <= limit)
+        {
             self.last_gain = None;
             return false;
         }
@@ -39,12 +41,11 @@ impl Keeper {
         let stuck = |download: &Download| download.is_stuck() && !download.is_of(target);
         if self.stalled.fire(now) && self.download.as_ref().is_none_or(stuck) {
             tracing::info!(from = %self.executed, to = %target.checkpoint.height, "fetching a snapshot");
-            let (signer, tuning) = (&self.signer, &self.tuning);
             self.download = Some(Download::new(
                 target.clone(),
                 (self.base, self.agreed_entries),
-                signer,
-                tuning,
+                &self.seat,
+                &self.tuning,
                 now,
             ));
         }
@@ -52,7 +53,7 @@ impl Keeper {
         if let Some((certified, mark)) = download.advance(now, effects) {
             let key = Table::Checkpoints.at(mark.height.0);
             effects.put(key, &Message::Checkpoint(certified.share()));
-            self.retention.replace(mark, now, effects);
+            self.retention.replace(mark, &self.seat, now, effects);
             self.reload(effects);
         }
     }

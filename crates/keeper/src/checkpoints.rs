@@ -1,6 +1,7 @@
 //! Certifying checkpoints, and checking our own against them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{
@@ -8,9 +9,9 @@ use flashorder_types::messages::{
     Verified,
 };
 use flashorder_types::storage::{Disk, DiskError, Table};
-use flashorder_types::{Backoff, Height, Kind, ReplicaId, Signer, Timestamp, Tuning};
+use flashorder_types::{Backoff, Committee, Height, Kind, ReplicaId, Signer, Timestamp, Tuning};
 
-use crate::Output;
+use crate::{Output, Seat};
 
 /// How many checkpoints are kept of each kind: ours, each peer's, and certified ones that execution
 /// has not reached. The oldest go, since a later checkpoint vouches for all before it.
@@ -18,8 +19,12 @@ const MAX_KEPT: usize = 256;
 
 #[derive(Debug)]
 pub(crate) struct Checkpoints {
-    signer: Signer,
-    /// What each replica, this one included, has computed at heights that are not yet confirmed.
+    committee: Arc<Committee>,
+    /// A follower has none, and only compares.
+    signer: Option<Signer>,
+    /// What we have computed at heights that are not yet confirmed.
+    ours: BTreeMap<Height, Checkpoint>,
+    /// What each replica, this one included, has signed at those.
     votes: Vec<BTreeMap<Height, Verified<CheckpointVote>>>,
     /// Certified checkpoints that have not been compared with ours.
     unchecked: BTreeMap<Height, Verified<CertifiedCheckpoint>>,
@@ -32,7 +37,7 @@ pub(crate) struct Checkpoints {
 
 impl Checkpoints {
     pub(crate) fn recover(
-        signer: Signer,
+        seat: &Seat,
         tuning: &Tuning,
         disk: &dyn Disk,
         executed: Height,
@@ -40,31 +45,34 @@ impl Checkpoints {
     ) -> Result<Self, DiskError> {
         let confirmed = CertifiedCheckpoint::load(disk, Table::Checkpoints.at(executed.0))?;
         confirmed.iter().for_each(|it| effects.emit(Output::Certified(it.checkpoint)));
+        // The one that an epoch starts from has the signatures of the committee before.
+        let confirmed = confirmed.filter(|it| it.checkpoint.successor.is_none());
         let mut checkpoints = Self {
-            votes: vec![BTreeMap::new(); signer.committee().size()],
+            committee: seat.committee.clone(),
+            ours: BTreeMap::new(),
+            votes: vec![BTreeMap::new(); seat.committee.size()],
             unchecked: BTreeMap::new(),
             snapshot: confirmed.clone(),
             confirmed,
             heartbeat: Backoff::new(5 * tuning.fetch_delay, 4),
-            signer,
+            signer: seat.signer.clone(),
         };
         // Replay is held to these, as the first run was.
         for stored in CertifiedCheckpoint::load_from(disk, Table::Checkpoints.at(executed.next().0))
         {
             checkpoints.on_certified(stored?);
         }
+        if let Some(handover) = seat.lineage.since(seat.committee.epoch()).first() {
+            checkpoints.on_certified(Verified::trusted(handover.certified.clone()));
+        }
         Ok(checkpoints)
-    }
-
-    fn ours(&self) -> &BTreeMap<Height, Verified<CheckpointVote>> {
-        &self.votes[self.signer.id().index()]
     }
 
     /// Whether a certificate for this height would tell us anything. It would for a snapshot of ours
     /// that a later checkpoint has overtaken.
     fn is_open(&self, height: Height) -> bool {
         self.confirmed.as_ref().is_none_or(|confirmed| confirmed.checkpoint.height < height)
-            || self.ours().contains_key(&height)
+            || self.ours.contains_key(&height)
     }
 
     pub(crate) fn computed(
@@ -74,9 +82,13 @@ impl Checkpoints {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        let signature = self.signer.sign(Kind::Checkpoint, &checkpoint.digest());
-        let vote =
-            Verified::trusted(CheckpointVote { checkpoint, voter: self.signer.id(), signature });
+        self.ours.insert(checkpoint.height, checkpoint);
+        if self.ours.len() > MAX_KEPT {
+            self.ours.pop_first();
+        }
+        let Some(signer) = &self.signer else { return };
+        let signature = signer.sign(Kind::Checkpoint, &checkpoint.digest());
+        let vote = Verified::trusted(CheckpointVote { checkpoint, voter: signer.id(), signature });
         if may_send {
             // Durable, so that whoever signed a snapshot can also serve it.
             effects.send_durable(Recipient::Others, &Message::CheckpointVote(vote.share()));
@@ -116,7 +128,7 @@ impl Checkpoints {
         if kept.len() > MAX_KEPT {
             kept.pop_first();
         }
-        let quorum = self.signer.committee().quorum();
+        let quorum = self.committee.quorum();
         let cast = self.votes.iter().filter_map(|votes| votes.get(&height));
         let agreeing = cast.filter(|other| other.digest() == vote.digest()).take(quorum);
         let signatures = Signatures(agreeing.map(|it| (it.voter, it.signature)).collect());
@@ -138,7 +150,7 @@ impl Checkpoints {
         }
         // One for a checkpoint of ours is about to be used, however many newer ones there are.
         if self.unchecked.len() > MAX_KEPT
-            && let Some(&oldest) = self.unchecked.keys().find(|it| !self.ours().contains_key(it))
+            && let Some(&oldest) = self.unchecked.keys().find(|it| !self.ours.contains_key(it))
         {
             self.unchecked.remove(&oldest);
         }
@@ -152,13 +164,11 @@ impl Checkpoints {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Option<Checkpoint> {
-        let me = self.signer.id().index();
         let (height, certified) = loop {
             let next = self.unchecked.first_entry().filter(|first| *first.key() <= executed)?;
             let (height, certified) = next.remove_entry();
-            let ours = self.votes[me].get(&height).map(|vote| vote.checkpoint);
-            let forgotten =
-                self.ours().len() == MAX_KEPT && self.ours().range(..height).count() == 0;
+            let ours = self.ours.get(&height).copied();
+            let forgotten = self.ours.len() == MAX_KEPT && self.ours.range(..height).count() == 0;
             match ours {
                 Some(ours) if ours == certified.checkpoint => break (height, certified),
                 None if forgotten || !self.is_open(height) => {}
@@ -171,14 +181,15 @@ impl Checkpoints {
         effects.put(Table::Checkpoints.at(height.0), &Message::Checkpoint(certified.share()));
         let checkpoint = certified.checkpoint;
         let is_snapshot = checkpoint.snapshot.is_some();
-        if is_snapshot {
+        if is_snapshot && self.signer.is_some() {
             // A laggard casts no vote towards it, so one liar can keep it short of a quorum's.
             effects.send(Recipient::Others, &Message::Checkpoint(certified.share()));
         }
-        for votes in &mut self.votes {
-            let waits = |vote: &Verified<CheckpointVote>| vote.checkpoint.snapshot.is_some();
-            votes.retain(|at, vote| *at > height || *at < height && !is_snapshot && waits(vote));
-        }
+        let waits = |it: &Checkpoint| {
+            it.height > height || it.height < height && !is_snapshot && it.snapshot.is_some()
+        };
+        self.ours.retain(|_, ours| waits(ours));
+        self.votes.iter_mut().for_each(|votes| votes.retain(|_, vote| waits(&vote.checkpoint)));
         if self.confirmed.as_ref().is_none_or(|it| it.checkpoint.height < height) {
             self.confirmed = Some(certified);
         }
@@ -187,7 +198,7 @@ impl Checkpoints {
     }
 
     fn divergence(&self, certified: &Checkpoint, ours: Option<Checkpoint>) -> String {
-        let rules = self.signer.committee().rules();
+        let rules = self.committee.rules();
         let engine = format!("the engine {:?}", rules.engine.name);
         let application = format!("the application {:?}", rules.application.name);
         let (what, suspect) = match ours {
@@ -224,11 +235,13 @@ impl Checkpoints {
 
     /// Sends our newest certificates and, `with_votes`, our newest votes that have none yet.
     pub(crate) fn announce(&self, to: Recipient, with_votes: bool, effects: &mut Effects<Output>) {
+        let Some(signer) = &self.signer else { return };
         let newer = self.confirmed.iter().filter(|it| it.checkpoint.snapshot.is_none());
         for certified in self.snapshot.iter().chain(newer) {
             effects.send(to, &Message::Checkpoint(certified.share()));
         }
-        let mut newest_first = self.ours().values().rev().filter(|_| with_votes);
+        let mut newest_first =
+            self.votes[signer.id().index()].values().rev().filter(|_| with_votes);
         let newest = newest_first.next();
         let snapshot = newest_first.find(|vote| vote.checkpoint.snapshot.is_some());
         for vote in snapshot.into_iter().chain(newest) {

@@ -10,12 +10,10 @@ use std::time::Duration;
 use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{CertifiedCheckpoint, Chunk, Fetch, Message, Run, Verified};
 use flashorder_types::storage::Write;
-use flashorder_types::{
-    Backoff, Digest, Height, Page, ReplicaId, Signer, Timestamp, Tuning, codec,
-};
+use flashorder_types::{Backoff, Digest, Height, Page, ReplicaId, Timestamp, Tuning, codec};
 
 use crate::retention::Mark;
-use crate::{Base, Output, Snapshot};
+use crate::{Base, Output, Seat, Snapshot};
 
 /// The most bytes held of the records that come out of turn.
 const MAX_EARLY_BYTES: usize = 8 << 20;
@@ -48,7 +46,6 @@ pub(crate) struct Download {
     expected: Digest,
     early: BTreeMap<Digest, (ReplicaId, Piece)>,
     early_bytes: usize,
-    /// Everyone else, starting after us, so that laggards do not all ask the same peer.
     peers: Vec<ReplicaId>,
     faults: usize,
     turn: usize,
@@ -65,13 +62,10 @@ impl Download {
     pub(crate) fn new(
         target: Verified<CertifiedCheckpoint>,
         (held, held_entries): (Option<Base>, u64),
-        signer: &Signer,
+        seat: &Seat,
         tuning: &Tuning,
         now: Timestamp,
     ) -> Self {
-        let mut peers: Vec<_> = signer.committee().replicas().collect();
-        peers.rotate_left(signer.id().index());
-        peers.remove(0);
         let mut timer = Backoff::new(tuning.fetch_delay, 3);
         timer.restart(now.before(tuning.fetch_delay));
         Self {
@@ -83,8 +77,8 @@ impl Download {
             expected: target.checkpoint.snapshot.unwrap_or_default(),
             early: BTreeMap::new(),
             early_bytes: 0,
-            peers,
-            faults: signer.committee().faults(),
+            peers: seat.peers.clone(),
+            faults: seat.committee.faults(),
             turn: 0,
             turn_ends: BTreeMap::new(),
             longest_turn: tuning.catch_up_delay,

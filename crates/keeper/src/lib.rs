@@ -12,43 +12,51 @@
 //! - At each start it holds the roll call, which keeps a key from signing twice, and it sees a
 //!   replica that has lost its store through its rejoin.
 //! - It keeps proofs of equivocation.
+//! - It has the replica reloaded when its epoch has ended.
+//!
+//! A follower has a keeper too, which signs nothing and holds no roll call.
 
 mod base;
 mod catch_up;
 mod checkpoints;
 mod download;
 mod fences;
+mod handover;
 mod rejoin;
 mod retention;
 mod roll_call;
+mod seat;
 mod signing;
 mod snapshot;
 mod uncertified;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt;
+use std::sync::Arc;
 
 use flashorder_mempool::Frontier;
+use flashorder_types::epoch::Handover;
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine, Recipient};
 use flashorder_types::messages::{
     Attendance, Block, CertifiedBlock, CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk,
-    Equivocation, Fetch, Message, Stored, Verified,
+    Equivocation, Fetch, Message, Pull, Stored, Verified,
 };
 use flashorder_types::pipeline::{Reached, SubDag};
 use flashorder_types::state::{Frozen, Position};
 use flashorder_types::storage::{Disk, DiskError, Table};
-use flashorder_types::{
-    Backoff, Digest, Height, Page, ReplicaId, Signer, Timestamp, Tuning, earliest,
-};
+use flashorder_types::{Backoff, Digest, Height, Page, ReplicaId, Timestamp, Tuning, earliest};
 
 pub use base::Base;
+pub use catch_up::CRAWL_LIMIT;
 use checkpoints::Checkpoints;
 use download::Download;
+use handover::Lookout;
 use rejoin::Rejoin;
 use retention::Retention;
 pub use retention::snapshot_heights;
 use roll_call::RollCall;
 pub use roll_call::Standing;
+pub use seat::Seat;
 use signing::Unsigned;
 pub use snapshot::Snapshot;
 use uncertified::Uncertified;
@@ -82,6 +90,10 @@ pub enum Input {
     Equivocation(Equivocation),
     /// A peer has connected.
     LinkUp(ReplicaId),
+    /// A peer has gone.
+    LinkDown(ReplicaId),
+    /// What a source says is a handover. It has not been checked.
+    Handover(Arc<Handover>),
 }
 
 /// What the keeper tells other stages.
@@ -111,6 +123,10 @@ pub enum Output {
     Equivocator(ReplicaId),
     /// The store has jumped ahead: build every stage again from it.
     Reload,
+    /// The epoch is over: do the same, once the worker has stored all that it holds.
+    Leave,
+    /// Put this question to the source with this number.
+    Ask(usize, Pull),
 }
 
 /// A write that the keeper waits for.
@@ -120,6 +136,8 @@ pub enum Synced {
     Chunk,
     /// The certificate of the snapshot at this position, whose state the application may now keep.
     Snapshot(Position, Frozen),
+    /// The certificate of the epoch's last snapshot.
+    Handover,
 }
 
 /// What a replica must finish before it can take part.
@@ -168,7 +186,7 @@ impl Delivered {
 /// The keeper's state.
 #[derive(Debug)]
 pub struct Keeper {
-    signer: Signer,
+    seat: Seat,
     tuning: Tuning,
     executed: Height,
     /// Blocks on their way through ordering and execution. The depot bounds these.
@@ -194,6 +212,7 @@ pub struct Keeper {
     download: Option<Download>,
     roll_call: Option<RollCall>,
     rejoin: Option<Rejoin>,
+    lookout: Lookout,
     /// Whether the roll call has been passed, and that is durable.
     is_admitted: bool,
     equivocators: BTreeSet<ReplicaId>,
@@ -204,15 +223,15 @@ pub struct Keeper {
 impl Keeper {
     /// Starts after `block`, at `frontier` and on `base`, which are those of the newest certified snapshot in `disk`.
     pub fn recover(
-        signer: Signer,
+        seat: impl Into<Seat>,
         tuning: Tuning,
         disk: &dyn Disk,
         (block, frontier, base): (&Block, &Frontier, Option<Base>),
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
-        let mut equivocators = BTreeSet::new();
-        for culprit in signer.committee().replicas() {
+        let (seat, mut equivocators): (Seat, _) = (seat.into(), BTreeSet::new());
+        for culprit in seat.committee.replicas() {
             if disk.get(Table::Evidence.of(culprit, 0))?.is_some() {
                 equivocators.insert(culprit);
                 effects.emit(Output::Equivocator(culprit));
@@ -220,6 +239,11 @@ impl Keeper {
         }
         let executed = frontier.height();
         let certified = CertifiedCheckpoint::load(disk, Table::Checkpoints.at(executed.0))?;
+        let roll_call = seat.id().map(|me| RollCall::new(me, &tuning, disk, frontier, now));
+        let rejoin = seat
+            .signer
+            .as_ref()
+            .map(|it| Rejoin::recover(it, &tuning, disk, (block, frontier), now));
         Ok(Self {
             executed,
             delivered: VecDeque::new(),
@@ -230,19 +254,20 @@ impl Keeper {
             agreed_entries: certified.map_or(0, |it| it.checkpoint.entries),
             awaits_sync: false,
             is_behind: false,
-            checkpoints: Checkpoints::recover(signer.clone(), &tuning, disk, executed, effects)?,
+            checkpoints: Checkpoints::recover(&seat, &tuning, disk, executed, effects)?,
             uncertified: BTreeMap::new(),
-            retention: Retention::recover(signer.clone(), &tuning, disk, now, effects)?,
+            retention: Retention::recover(&seat, &tuning, disk, now, effects)?,
             stalled: Backoff::new(tuning.catch_up_delay, 0),
             last_gain: None,
             download: None,
-            roll_call: Some(RollCall::new(signer.id(), &tuning, disk, frontier, now)?),
-            rejoin: Rejoin::recover(&signer, &tuning, disk, (block, frontier), now)?,
+            roll_call: roll_call.transpose()?,
+            rejoin: rejoin.transpose()?.flatten(),
+            lookout: Lookout::new(&seat, &tuning),
             is_admitted: false,
             equivocators,
             reloading: false,
             occupied: None,
-            signer,
+            seat,
             tuning,
         })
     }
@@ -266,6 +291,7 @@ impl Keeper {
         }
         self.download.take_if(|download| download.height() <= height);
         self.rejoin.take_if(|rejoin| rejoin.ends_with(&block.block, &frontier, now));
+        self.lookout.on_progress(now);
         self.block_bytes += bytes;
         if let Some(Reached { checkpoint, saved, frozen }) = reached {
             let block = block.block.clone();
@@ -281,8 +307,10 @@ impl Keeper {
     }
 
     fn hold_roll_call(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
-        let Some(roll_call) = &mut self.roll_call else { return };
-        let Some(was) = roll_call.advance(&self.signer, now, effects) else { return };
+        let (Some(roll_call), Some(signer)) = (&mut self.roll_call, &self.seat.signer) else {
+            return;
+        };
+        let Some(was) = roll_call.advance(signer, now, effects) else { return };
         self.roll_call = None;
         match was {
             Standing::Rejoining => self.reload(effects),
@@ -298,7 +326,7 @@ impl Keeper {
         self.is_admitted = true;
         effects.emit(Output::Admitted);
         effects.send(Recipient::Others, &Message::Admitted);
-        for peer in self.signer.committee().replicas().filter(|peer| *peer != self.signer.id()) {
+        for peer in self.seat.committee.replicas().filter(|peer| Some(*peer) != self.seat.id()) {
             effects.emit(Output::Greet(peer));
         }
         self.checkpoints.announce(Recipient::Others, true, effects);
@@ -315,7 +343,7 @@ impl Keeper {
     }
 
     fn on_equivocation(&mut self, proof: &Equivocation, effects: &mut Effects<Output>) {
-        if proof.culprit == self.signer.id() {
+        if Some(proof.culprit) == self.seat.id() {
             effects.halt(KEY_IN_USE);
         } else if self.equivocators.insert(proof.culprit) {
             tracing::error!(replica = %proof.culprit, "a replica signed twice; the proof is stored");
@@ -357,7 +385,10 @@ impl Machine for Keeper {
                 }
             }
             Input::Equivocation(proof) => self.on_equivocation(&proof, effects),
+            Input::Handover(handover) => self.on_handover(&handover, now, effects),
+            Input::LinkDown(peer) => self.lookout.on_link(peer, false),
             Input::LinkUp(peer) => {
+                self.lookout.on_link(peer, true);
                 self.roll_call.iter().for_each(|it| it.ask(Recipient::One(peer), effects));
                 self.checkpoints.announce(Recipient::One(peer), self.is_admitted, effects);
             }
@@ -371,7 +402,7 @@ impl Machine for Keeper {
         let rejoin = self.rejoin.as_ref().and_then(Rejoin::deadline).filter(|_| self.is_admitted);
         let deadlines =
             [self.checkpoints.deadline(), self.stalled.due(), download, roll_call, rejoin];
-        earliest(deadlines).filter(|_| !self.reloading)
+        earliest(deadlines.into_iter().chain(self.lookout.deadlines())).filter(|_| !self.reloading)
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
@@ -386,10 +417,11 @@ impl Machine for Keeper {
             self.catch_up(now, effects);
         }
         self.hold_roll_call(now, effects);
+        self.look_out(now, effects);
         if self.reloading {
             return;
         }
-        let faults = self.signer.committee().faults();
+        let faults = self.seat.committee.faults();
         if self.is_admitted
             && self.rejoin.as_mut().is_some_and(|rejoin| rejoin.advance(faults, now, effects))
         {

@@ -8,10 +8,10 @@ use flashorder_types::machine::Effects;
 use flashorder_types::messages::{CertifiedBlock, Message, Part, PartKind, Run, Stored};
 use flashorder_types::pipeline::SubDag;
 use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
-use flashorder_types::{GRACE, Height, ReplicaId, Signer, Timestamp, Tuning};
+use flashorder_types::{GRACE, Height, ReplicaId, Timestamp, Tuning};
 use serde::{Deserialize, Serialize};
 
-use crate::{Output, Snapshot, base};
+use crate::{Output, Seat, Snapshot, base};
 
 /// The fewest snapshots kept, so that a peer which has just fetched one can also fetch what follows.
 const MIN_MARKS: usize = 2;
@@ -57,6 +57,11 @@ impl Mark {
             base: base.map(|it| it.position.height),
             certified_at: Timestamp(0),
         }
+    }
+
+    /// The epoch of its block, counted from that of `seat` as in a [`Key`].
+    fn epoch(&self, seat: &Seat) -> i32 {
+        seat.lineage.at(self.height).epoch().cast_signed() - seat.committee.epoch().cast_signed()
     }
 
     /// The keys of `author`'s next batch and segment.
@@ -114,7 +119,7 @@ pub(crate) fn weigh(sub_dag: &SubDag, block: &CertifiedBlock) -> u64 {
 
 #[derive(Debug)]
 pub(crate) struct Retention {
-    signer: Signer,
+    keeps_all: bool,
     max_age: Duration,
     max_bytes: u64,
     /// What a snapshot covers is kept at least this long. A peer from which a liar has kept one
@@ -133,7 +138,7 @@ impl Retention {
     /// Reads the marks, and makes the deletions that were still owed when the replica stopped, as
     /// far as they are due. The next pruning covers the rest.
     pub(crate) fn recover(
-        signer: Signer,
+        seat: &Seat,
         tuning: &Tuning,
         disk: &dyn Disk,
         now: Timestamp,
@@ -146,9 +151,9 @@ impl Retention {
             Ok(Mark { inbox, base, certified_at: now, ..mark })
         });
         let marks: VecDeque<Mark> = marks.collect::<Result<_, _>>()?;
-        if let Some(floor) = marks.front() {
+        if let Some((floor, me)) = marks.front().filter(|it| it.epoch(seat) == 0).zip(seat.id()) {
             let mut inbox = floor.inbox;
-            for end in floor.parts_of(signer.id()) {
+            for end in floor.parts_of(me) {
                 let first = first_remembered(disk, end, now)?;
                 delete_below(first, effects);
                 inbox = inbox.min(first_chunk(disk, first..end)?);
@@ -156,8 +161,8 @@ impl Retention {
             delete_below(Table::Inbox.at(inbox), effects);
         }
         Ok(Self {
-            min_age: tuning.fetch_delay * (signer.committee().faults() as u32 + 2),
-            signer,
+            min_age: tuning.fetch_delay * (seat.committee.faults() as u32 + 2),
+            keeps_all: tuning.keep_history,
             max_age: tuning.retain,
             max_bytes: tuning.retain_bytes,
             marks,
@@ -166,9 +171,18 @@ impl Retention {
     }
 
     /// Records our own snapshot, now certified, and deletes what is no longer worth keeping.
-    pub(crate) fn add(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
-        let mark = self.store(mark, now, effects);
-        let cutoff = mark.time.before(self.max_age);
+    pub(crate) fn add(
+        &mut self,
+        mark: Mark,
+        seat: &Seat,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        let mark = self.store(mark, seat, now, effects);
+        if self.keeps_all {
+            return self.marks = VecDeque::from([mark]);
+        }
+        let (cutoff, oldest) = (mark.time.before(self.max_age), self.oldest_epoch(seat));
         self.marks.push_back(mark);
         let mut bytes: u64 = self.marks.iter().skip(1).map(|mark| mark.bytes).sum();
         let before = self.marks.len();
@@ -181,7 +195,7 @@ impl Retention {
             bytes -= self.marks[0].bytes;
         }
         if self.marks.len() < before {
-            self.prune(now, effects);
+            self.prune(oldest, seat, now, effects);
         }
         while let Some((_, parts)) = self.own_parts.pop_front_if(|(safe, _)| *safe <= now) {
             parts.into_iter().for_each(|end| delete_below(end, effects));
@@ -189,9 +203,23 @@ impl Retention {
     }
 
     /// Records a downloaded snapshot. Nothing that we held before it connects to it.
-    pub(crate) fn replace(&mut self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) {
-        self.marks = VecDeque::from([self.store(mark, now, effects)]);
-        self.prune(now, effects);
+    pub(crate) fn replace(
+        &mut self,
+        mark: Mark,
+        seat: &Seat,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) {
+        let oldest = self.oldest_epoch(seat);
+        self.marks = VecDeque::from([self.store(mark, seat, now, effects)]);
+        if !self.keeps_all {
+            self.prune(oldest, seat, now, effects);
+        }
+    }
+
+    /// The first epoch of which the store may hold anything.
+    fn oldest_epoch(&self, seat: &Seat) -> i32 {
+        self.marks.front().map_or(0, |floor| floor.epoch(seat))
     }
 
     /// The height of the base that the newest snapshot rests on.
@@ -199,20 +227,33 @@ impl Retention {
         self.marks.back()?.base
     }
 
-    fn store(&self, mark: Mark, now: Timestamp, effects: &mut Effects<Output>) -> Mark {
+    fn store(
+        &self,
+        mark: Mark,
+        seat: &Seat,
+        now: Timestamp,
+        effects: &mut Effects<Output>,
+    ) -> Mark {
         // A snapshot that was downloaded or replayed knows nothing of the inbox.
-        let inbox = self.marks.back().map_or(0, |last| last.inbox).max(mark.inbox);
+        let last = self.marks.back().filter(|last| last.epoch(seat) == mark.epoch(seat));
+        let inbox = last.map_or(0, |last| last.inbox).max(mark.inbox);
         effects.put(Table::Marks.at(mark.height.0), &mark);
         effects.put(Table::InboxMarks.at(mark.height.0), &inbox);
         mark.base.iter().for_each(|base| effects.put(Table::StateMarks.at(mark.height.0), base));
         Mark { inbox, certified_at: now, ..mark }
     }
 
-    fn prune(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+    /// Deletes what comes before the first mark, from the epoch `oldest` on.
+    fn prune(&mut self, oldest: i32, seat: &Seat, now: Timestamp, effects: &mut Effects<Output>) {
         let Some(floor) = self.marks.front() else { return };
+        let epoch = floor.epoch(seat);
+        for earlier in oldest..epoch {
+            let whole = |table: Table| Write::DeleteRange(table.whole()).shifted(earlier);
+            effects.writes.extend(Table::OF_EPOCH.map(whole));
+        }
         let marks = [Table::Marks, Table::InboxMarks, Table::StateMarks];
         for table in [Table::Blocks, Table::Checkpoints].into_iter().chain(marks) {
-            delete_below(table.at(floor.height.0), effects);
+            delete_below(table.at(floor.height.0).shifted(epoch), effects);
         }
         let base = floor.base.unwrap_or(floor.height);
         delete_below(Run::Snapshot(base).key(0), effects);
@@ -222,14 +263,13 @@ impl Retention {
         }
         delete_below(Table::Log.at(floor.log), effects);
 
-        let (me, committee) = (self.signer.id(), self.signer.committee());
-        for (author, &[certificate, ..]) in committee.replicas().zip(&floor.next) {
-            delete_below(Table::Certificates.of(author, certificate), effects);
-            let parts = floor.parts_of(author);
-            if author == me {
+        for (author, &[certificate, ..]) in (0..).map(ReplicaId).zip(&floor.next) {
+            delete_below(Table::Certificates.of(author, certificate).shifted(epoch), effects);
+            let parts = floor.parts_of(author).map(|key| key.shifted(epoch));
+            if epoch == 0 && Some(author) == seat.id() {
                 // They were sealed before now. Block time says less, for it may lag any clock.
                 let ends = [parts[0], parts[1], Table::Inbox.at(floor.inbox)];
-                self.own_parts.push_back((now + committee.limits().memory(), ends));
+                self.own_parts.push_back((now + seat.committee.limits().memory(), ends));
             } else {
                 parts.into_iter().for_each(|end| delete_below(end, effects));
             }

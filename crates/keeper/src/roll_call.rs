@@ -38,10 +38,11 @@ pub enum Standing {
 impl Standing {
     /// The standing of the replica that owns `disk`.
     pub fn of(disk: &dyn Disk, tuning: &Tuning) -> Result<Self, DiskError> {
-        let is_outdated = Caveat::load(disk)? == Some(Caveat::Outdated);
+        let caveat = Caveat::load(disk)?;
+        let is_outdated = caveat == Some(Caveat::Outdated);
         Ok(match disk.get(Table::Fences.only())? {
             Some(_) if !is_outdated => Self::Member,
-            _ if tuning.rejoin => Self::Rejoining,
+            _ if tuning.rejoin || caveat == Some(Caveat::Unfinished) => Self::Rejoining,
             _ if is_outdated => Self::Outdated,
             _ => Self::New,
         })

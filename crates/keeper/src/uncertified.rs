@@ -52,10 +52,13 @@ impl Keeper {
                 }
             }
             if let Some(Uncertified { mark, position, frozen }) = self.uncertified.remove(&height) {
-                self.retention.add(mark, now, effects);
+                self.retention.add(mark, &self.seat, now, effects);
                 // Not yet: a restart cannot use a state that is ahead of the store's newest snapshot.
                 let keep = frozen.map(|it| Output::Synced(Synced::Snapshot(position, it)));
                 keep.into_iter().for_each(|keep| effects.emit_durable(keep));
+                if checkpoint.successor.is_some() {
+                    effects.emit_durable(Output::Synced(Synced::Handover));
+                }
             }
         }
     }
@@ -63,6 +66,7 @@ impl Keeper {
     pub(crate) fn on_synced(&mut self, synced: Synced, effects: &mut Effects<Output>) {
         match synced {
             Synced::Chunk => self.awaits_sync = false,
+            Synced::Handover => self.leave(effects),
             Synced::Snapshot(position, state) => {
                 if let Err(why) = state.snapshot.keep(position) {
                     effects.halt(format!("the application cannot keep its state: {why}"));

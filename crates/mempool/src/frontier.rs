@@ -77,6 +77,13 @@ impl Frontier {
         Self { height: Height(0), ends: vec![ChainEnd::default(); replicas] }
     }
 
+    /// A frontier that is known only by its height and its cut. That is all there is to know at the
+    /// start of an epoch, and otherwise enough to [`advance`](Self::advance).
+    pub fn at(height: Height, cut: &Cut) -> Self {
+        let end = |&count| ChainEnd { count, ..ChainEnd::default() };
+        Self { height, ends: cut.0.iter().map(end).collect() }
+    }
+
     /// The last block delivered.
     pub fn height(&self) -> Height {
         self.height

@@ -51,10 +51,21 @@ impl ClientListener {
         committee: [u8; 32],
         max_clients: usize,
     ) -> Result<Self, NetworkError> {
+        Self::bind_in_epoch(listen, key, (committee, 0), max_clients)
+    }
+
+    /// The same for a replica that knows of the given epoch, of the log whose first committee that is.
+    pub fn bind_in_epoch(
+        listen: SocketAddr,
+        key: &SigningKey,
+        (committee, epoch): ([u8; 32], u32),
+        max_clients: usize,
+    ) -> Result<Self, NetworkError> {
         let listener = Listener::bind(listen, Port::Client, key, None, Shaping::default())?;
         let places = Places::new(max_clients);
         let (admitted, ready) = mpsc::unbounded_channel();
-        let ours = Greeting::new(committee);
+        let mut ours = Greeting::new(committee);
+        ours.incarnation[4..].copy_from_slice(&epoch.to_be_bytes());
         tokio::spawn(listener.clone().serve(move |connection| {
             let (places, admitted) = (places.clone(), admitted.clone());
             async move {
@@ -101,8 +112,9 @@ impl Drop for ClientListener {
 struct Session {
     connection: Connection,
     runtime: Handle,
-    /// On this port it is the first byte of the greeting's incarnation.
+    /// From the other side's greeting.
     revision: u8,
+    epoch: u32,
     place: Option<Place>,
 }
 
@@ -114,8 +126,10 @@ pub(crate) fn split(greeted: Greeted, seat: Option<(Place, usize)>) -> (FrameWri
     let window = share.clamp(SMALLEST_WINDOW, MAX_CLIENT_FRAME as u32);
     connection.set_receive_window(window.into());
     connection.set_send_window(window.into());
-    let revision = theirs.incarnation[0];
-    let session = Arc::new(Session { connection, runtime: Handle::current(), revision, place });
+    let [revision, _, _, _, epoch @ ..] = theirs.incarnation;
+    let epoch = u32::from_be_bytes(epoch);
+    let session =
+        Arc::new(Session { connection, runtime: Handle::current(), revision, epoch, place });
     (
         FrameWriter { stream: send, encoder: Encoder::default(), session: session.clone() },
         FrameReader { stream: recv, decoder: Decoder::new(MAX_CLIENT_FRAME), session },
@@ -162,6 +176,11 @@ impl FrameWriter {
     /// The revision of the client protocol that the other side announced.
     pub fn revision(&self) -> u8 {
         self.session.revision
+    }
+
+    /// The newest epoch that the replica on the other side says it knows of.
+    pub fn epoch(&self) -> u32 {
+        self.session.epoch
     }
 
     /// Closes the connection at once; frames still in flight may be lost. The other side gets

@@ -16,7 +16,7 @@ pub(crate) struct Greeting {
     pub(crate) version: u16,
     pub(crate) committee: [u8; 32],
     /// Differs from one run of a replica to the next. On the client port, the first byte is the
-    /// revision of the client protocol.
+    /// client's revision of the protocol, and the last four are the newest epoch that the replica knows.
     pub(crate) incarnation: [u8; 8],
 }
 

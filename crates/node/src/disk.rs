@@ -8,6 +8,7 @@ use flashorder_store::{Change, Options, Store, StoreError};
 use flashorder_types::storage::{Disk, DiskError, Key, Records, Write};
 
 use crate::NodeError;
+use crate::setup::Setup;
 
 /// Opens a stopped replica's store, to read it. While the replica runs, the error
 /// [is locked](NodeError::is_locked).
@@ -15,23 +16,23 @@ pub fn open_store(config: &NodeConfig) -> Result<impl Disk + use<>, NodeError> {
     if std::fs::read_dir(&config.data_dir).map_or(true, |mut files| files.next().is_none()) {
         return Err(NodeError::NoStore(config.data_dir.clone()));
     }
-    Ok(StoreDisk::open(config)?)
+    Ok(StoreDisk::open(&config.into())?)
 }
 
 #[derive(Clone)]
 pub(crate) struct StoreDisk(Store);
 
 impl StoreDisk {
-    /// Opens the replica's store, which belongs to one place in one committee.
-    pub(crate) fn open(config: &NodeConfig) -> Result<Self, StoreError> {
-        let (committee, me) = (config.signer.committee(), config.signer.id());
-        let identity = [committee.digest().0, committee.members()[me.index()].key.to_bytes()];
-        let options = Options::default().fsync(config.fsync);
-        Store::open(&config.data_dir, identity.as_flattened(), options).map(Self)
+    /// Opens the replica's store, which belongs to one key and one log.
+    pub(crate) fn open(setup: &Setup) -> Result<Self, StoreError> {
+        let identity =
+            [setup.identity.committee.first_digest().0, setup.key.verifying_key().to_bytes()];
+        let options = Options::default().fsync(setup.fsync);
+        Store::open(&setup.data_dir, identity.as_flattened(), options).map(Self)
     }
 
     pub(crate) fn commit(&self, writes: Vec<Write>, sync: bool) -> Result<(), StoreError> {
-        let bytes = |key: Key| Bytes::copy_from_slice(&key.to_bytes());
+        let bytes = |key: Key| Bytes::from(key.to_bytes());
         let change = |write| match write {
             Write::Put(key, value) => Change::Put(bytes(key), value),
             Write::Delete(key) => Change::Delete(bytes(key)),

@@ -49,13 +49,6 @@ impl NodeError {
         matches!(self, Self::Store(error) if *error.kind() == ErrorKind::Locked)
     }
 
-    pub(crate) fn is_address_in_use(&self) -> bool {
-        match self {
-            Self::Http(_, error) => error.kind() == io::ErrorKind::AddrInUse,
-            other => matches!(other, Self::Network(NetworkError::AddressInUse(_))),
-        }
-    }
-
     /// Whether the configuration is at fault, rather than something that happened.
     pub fn is_usage(&self) -> bool {
         match self {

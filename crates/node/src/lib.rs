@@ -1,4 +1,4 @@
-//! Runs a FlashOrder replica: each stage in a supervised actor, with real sockets, disk and clock.
+//! Runs a FlashOrder replica or learner: each stage in a supervised actor, with real sockets, disk and clock.
 //!
 //! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 //!
@@ -10,6 +10,7 @@
 //! | `ordering`, `execution`, `keeper` | one actor each, so that a slow engine or application delays no vote |
 //! | `store-write`, `store-read` | group commit; answers to requests for old data |
 //! | `http` | the HTTP API |
+//! | `feed` | answers to followers |
 //! | the runtimes' blocking pools | four queries to the application, and two scans of the store |
 //!
 //! # Links
@@ -25,13 +26,17 @@ mod credit;
 mod desk;
 mod disk;
 mod error;
+mod following;
 mod http;
+mod journey;
 mod metrics;
 mod peers;
+mod report;
 mod router;
 mod run;
 mod screen;
 mod service;
+mod setup;
 #[cfg(test)]
 mod tests;
 mod vitals;
@@ -39,4 +44,5 @@ mod vitals;
 pub use disk::open_store;
 pub use error::NodeError;
 pub use flashorder_network::Partition;
-pub use run::{run, runtime};
+pub use run::{Stopped, learn, run, runtime};
+pub use setup::Learner;

@@ -8,8 +8,8 @@ use flashorder_replica::wiring::Event;
 use flashorder_types::client::{Refusal, Verdict};
 use prometheus::core::Collector;
 use prometheus::{
-    Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts, Registry, TextEncoder, exponential_buckets,
+    Counter, CounterVec, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter,
+    IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder, exponential_buckets,
 };
 use rustix::time::{ClockId, clock_gettime};
 
@@ -88,6 +88,10 @@ pub(crate) struct Metrics {
     pub(crate) checks: CpuMeter,
     /// Group commits.
     pub(crate) store: CpuMeter,
+    /// Making answers to followers.
+    pub(crate) feed: CpuMeter,
+    pub(crate) fed: IntCounter,
+    pub(crate) latency: HistogramVec,
     accepted: IntCounter,
     refused: IntCounterVec,
     executed: IntCounter,
@@ -125,7 +129,13 @@ impl Metrics {
         let refused = make.add(IntCounterVec::new(refused, &["reason"]));
         // A series that first appears at 1 has no increase for `rate()` to see.
         REFUSALS.iter().for_each(|(_, reason)| refused.with_label_values(&[reason]).reset());
+        let latency = options("stage_latency_seconds", "A sampled transaction's time in a stage.");
+        let with =
+            |buckets| HistogramVec::new(HistogramOpts::from(latency).buckets(buckets), &["stage"]);
         Self {
+            latency: make.add(exponential_buckets(0.000_25, 3.0, 9).and_then(with)),
+            feed: cpu("feed", 1),
+            fed: make.counter("fed_bytes_total", "Bytes of answers to followers."),
             stages: StageId::ALL.map(stage).into(),
             ingress: cpu("ingress", CpuMeter::SAMPLE),
             checks: cpu("checks", CpuMeter::SAMPLE),
@@ -207,6 +217,13 @@ pub(crate) fn render(router: &Router) -> String {
     let (make, readings) = (Maker::new(), router.vitals.get().clone());
     let status = &readings.status;
     for (name, help, value) in [
+        ("epoch", "The epoch of the next block.", router.committee.epoch().into()),
+        ("voting", "1 while this process is a member that votes.", router.me.is_some().into()),
+        (
+            "stuck",
+            "1 while the status names a problem.",
+            router.problem(&readings).is_some().into(),
+        ),
         ("round", "The round of this replica's newest header.", status.round.0),
         ("view", "The current view.", status.view.0),
         ("height", "The last block executed.", status.executed.height.0),
@@ -224,6 +241,8 @@ pub(crate) fn render(router: &Router) -> String {
     ] {
         make.add(IntGauge::with_opts(options(name, help))).set(value as i64);
     }
+    let clock = options("clock_seconds", "This process's clock, as Unix time.");
+    make.add(Gauge::with_opts(clock)).set(router.clock.now().0 as f64 / 1e6);
     let gauge = |name, help| make.add(GaugeVec::new(options(name, help), &["peer"]));
     let counter = |name, help| make.add(IntCounterVec::new(options(name, help), &["peer"]));
     let connected = gauge("peer_connected", "1 while the link is up.");
@@ -232,16 +251,14 @@ pub(crate) fn render(router: &Router) -> String {
     let sent = counter("peer_sent_bytes_total", "Bytes sent.");
     let received = counter("peer_received_bytes_total", "Bytes received.");
     let drops = counter("peer_dropped_frames_total", "Frames dropped: link down or queue full.");
-    for (peer, stats) in router.committee.replicas().zip(router.network.stats()) {
-        if peer != status.replica {
-            let peer = [peer.to_string()];
-            connected.with_label_values(&peer).set(stats.connected.into());
-            rtt.with_label_values(&peer).set(stats.rtt.as_secs_f64());
-            queued.with_label_values(&peer).set(stats.bytes_queued as f64);
-            sent.with_label_values(&peer).inc_by(stats.bytes_sent);
-            received.with_label_values(&peer).inc_by(stats.bytes_received);
-            drops.with_label_values(&peer).inc_by(stats.drops);
-        }
+    for (peer, stats) in router.links() {
+        let peer = [peer.to_string()];
+        connected.with_label_values(&peer).set(stats.connected.into());
+        rtt.with_label_values(&peer).set(stats.rtt.as_secs_f64());
+        queued.with_label_values(&peer).set(stats.bytes_queued as f64);
+        sent.with_label_values(&peer).inc_by(stats.bytes_sent);
+        received.with_label_values(&peer).inc_by(stats.bytes_received);
+        drops.with_label_values(&peer).inc_by(stats.drops);
     }
     let families = [router.metrics.registry.gather(), make.0.gather()].concat();
     TextEncoder::new().encode_to_string(&families).unwrap_or_default()

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use flashorder_config::Roster;
 use flashorder_execution::Inspector;
-use flashorder_network::Network;
-use flashorder_replica::StageId;
+use flashorder_network::{Network, PeerStats};
 use flashorder_replica::wiring::{self, Event, Input, Route};
+use flashorder_replica::{Membership, StageId};
 use flashorder_types::client::{Executed, Notice, Origin, Reply, Sender, Status, Submission};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::{ClientId, Committee, ReplicaId, Signer};
@@ -19,6 +19,8 @@ use crate::clients::{Intake, Outboxes};
 use crate::clock::Clock;
 use crate::credit::{self, Budget, Credit};
 use crate::desk::Desk;
+use crate::following::Sources;
+use crate::journey::Journey;
 use crate::metrics::Metrics;
 use crate::screen::Screen;
 use crate::vitals::Vitals;
@@ -33,8 +35,11 @@ pub(crate) struct Mailboxes {
 /// What all of a node's actors and tasks share.
 pub(crate) struct Router {
     pub(crate) committee: Arc<Committee>,
+    pub(crate) membership: Membership,
     pub(crate) clock: Clock,
-    pub(crate) network: Network,
+    /// The links to the other members, while it votes.
+    pub(crate) network: Option<Network>,
+    pub(crate) sources: OnceLock<Sources>,
     pub(crate) clients: Outboxes,
     pub(crate) intake: Intake,
     /// Who may submit, unless anyone may.
@@ -46,38 +51,53 @@ pub(crate) struct Router {
     pub(crate) mailboxes: OnceLock<Mailboxes>,
     /// Signalled when the stages must be built again from the store.
     pub(crate) reload: Notify,
-    me: ReplicaId,
+    /// Signalled when it has been removed from the committee, and may stop.
+    pub(crate) retired: Notify,
+    /// Its place in the committee, while it votes.
+    pub(crate) me: Option<ReplicaId>,
+    journey: Journey,
     fetches: Vec<Budget>,
     log_reads: Budget,
-    screen: Screen,
+    screen: Option<Screen>,
 }
 
 impl Router {
     pub(crate) fn new(
-        signer: &Signer,
-        network: Network,
+        membership: Membership,
+        network: Option<Network>,
         clock: Clock,
-        inspector: Arc<dyn Inspector>,
+        inspector: Option<Arc<dyn Inspector>>,
         roster: Option<Roster>,
     ) -> Self {
-        let committee = signer.committee().clone();
+        let (committee, metrics) = (membership.committee.clone(), Metrics::new());
+        let me = membership.signer().map(Signer::id);
         Self {
             fetches: committee.replicas().map(|_| Budget::new(credit::PEER_FETCHES)).collect(),
+            screen: inspector.map(|inspector| Screen::new(inspector, committee.clone())),
             committee,
+            membership,
             clock,
             network,
+            sources: OnceLock::new(),
             clients: Outboxes::default(),
             intake: Intake::default(),
             roster,
             mailboxes: OnceLock::new(),
             reload: Notify::new(),
-            me: signer.id(),
+            retired: Notify::new(),
+            me,
             desk: Desk::default(),
-            metrics: Metrics::new(),
-            vitals: Vitals::new(signer.id()),
+            journey: Journey::new(metrics.latency.clone()),
+            metrics,
+            vitals: Vitals::new(me.unwrap_or_default()),
             log_reads: Budget::new(credit::LOG_READS),
-            screen: Screen::new(inspector),
         }
+    }
+
+    /// The state of the link to each other member. There are none while it does not vote.
+    pub(crate) fn links(&self) -> impl Iterator<Item = (ReplicaId, PeerStats)> {
+        let stats = self.network.iter().flat_map(Network::stats);
+        self.committee.replicas().zip(stats).filter(|(peer, _)| Some(*peer) != self.me)
     }
 
     // A send fails only if the actor has stopped, and then its supervisor is stopping the node.
@@ -94,7 +114,8 @@ impl Router {
         let stage: StageId = input.stage();
         let mailbox = &self.mailboxes.wait().stages[stage as usize];
         self.metrics.stage(stage).queued.inc();
-        let _ = mailbox.send_message(stage::Message(Some(input), credit));
+        let span = self.journey.span(&input);
+        let _ = mailbox.send_message(stage::Message(Some(input), credit, span));
     }
 
     /// Performs one step's effects, or returns why the node must halt.
@@ -127,8 +148,9 @@ impl Router {
     /// A frame that finds its queue full is dropped: the protocol repeats or fetches what matters.
     pub(crate) fn send(&self, Packet { to, lane, frame }: Packet) {
         let wanted = |peer: &ReplicaId| to == Recipient::Others || to == Recipient::One(*peer);
-        for peer in self.committee.replicas().filter(|peer| *peer != self.me).filter(wanted) {
-            self.network.send(peer.index(), lane, frame.clone());
+        let Some(network) = &self.network else { return };
+        for peer in self.committee.replicas().filter(|peer| Some(*peer) != self.me).filter(wanted) {
+            network.send(peer.index(), lane, frame.clone());
         }
     }
 
@@ -145,7 +167,9 @@ impl Router {
         spent: &mut Duration,
         credit: &Credit,
     ) {
-        let refused = self.screen.sift(&mut items, spent).await;
+        // Whoever sends to a process that does not vote has an old committee file, or is early.
+        let Some(screen) = self.screen.as_ref().filter(|_| self.me.is_some()) else { return };
+        let refused = screen.sift(&mut items, spent).await;
         if !refused.is_empty() {
             self.on_event(Event::Receipts(origin.client, refused));
         }
@@ -167,7 +191,7 @@ impl Router {
     /// The replica's state, given how far execution has come.
     pub(crate) fn status(&self, executed: Executed) -> Status {
         let mut status = self.vitals.get().status.clone();
-        let links = self.network.stats();
+        let links = self.network.as_ref().map(Network::stats).unwrap_or_default();
         status.peers = links.iter().filter(|link| link.connected).count();
         status.round_trips_us = links.iter().map(|link| link.rtt.as_micros() as u64).collect();
         status.executed = executed;
@@ -207,7 +231,10 @@ impl Router {
                     self.to_reader(reader::Message::Serve(peer, fetch, credit));
                 }
             }
+            Event::Ask(source, question) => self.sources.wait().ask(source, question),
+            Event::Round(_) => self.journey.proposed(),
             Event::Reload => self.reload.notify_one(),
+            Event::Retired => self.retired.notify_one(),
             _ => {}
         }
     }

@@ -1,15 +1,18 @@
 //! A node's life: open, recover, start, serve, stop.
 
 use std::io;
+use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flashorder_config::NodeConfig;
 use flashorder_http::{Settings, room_for_connections};
-use flashorder_network::{ClientListener, Network, Partition, Peer};
-use flashorder_replica::{Plugins, Replica, StageId};
-use flashorder_types::{LinkRule, ReplicaId};
+use flashorder_network::{ClientListener, Network, NetworkError, Partition, Peer};
+use flashorder_replica::{Membership, Plugins, Replica, StageId, StartError};
+use flashorder_types::epoch::Lineage;
+use flashorder_types::{LinkRule, Member, ReplicaId, Signer};
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -23,13 +26,17 @@ use crate::clients;
 use crate::clock::Clock;
 use crate::credit::Credit;
 use crate::disk::StoreDisk;
+use crate::following::{Feed, Sources, discover};
 use crate::peers::Peers;
 use crate::router::{Mailboxes, Router};
 use crate::service::Service;
+use crate::setup::{Learner, Setup};
 use crate::{NodeError, http};
 
 /// How long an actor gets to finish the step it is in when the node stops.
 const STOP_WITHIN: Duration = Duration::from_secs(3);
+/// Our old sockets are released a little after they are closed.
+const REBIND_WITHIN: Duration = Duration::from_secs(15);
 /// The files that the store, the application's store, the sockets and the runtimes may have open. A
 /// store caches 64, and has some more open while it writes.
 const RESERVED_FILES: u64 = 240;
@@ -43,123 +50,206 @@ pub fn runtime() -> io::Result<Runtime> {
     Builder::new_multi_thread().thread_name("protocol").enable_all().build()
 }
 
-/// Runs a replica until `shutdown` completes or something fails. With a `partition`, a test can cut
-/// it off from some of its peers.
+/// Why a node has stopped, when nothing failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Stopped {
+    /// It was told to.
+    Shutdown,
+    /// The committee of this epoch has taken over without its key, and no longer needs it.
+    Retired(u32),
+}
+
+/// Runs a replica until `shutdown` completes, it is retired or something fails. With a `partition`, a
+/// test can cut it off from some of its peers.
 pub async fn run(
     config: NodeConfig,
-    mut plugins: Plugins,
+    plugins: Plugins,
     partition: Option<Partition>,
     shutdown: impl Future<Output = ()>,
-) -> Result<(), NodeError> {
-    let api = Settings {
-        connections: room_for_connections(RESERVED_FILES)?,
-        origins: config.http_allow_origins.clone(),
-        roster: config.clients.clone(),
-        tls: None,
-    };
-    plugins.applications.set_directory(Some(config.data_dir.join(APPLICATION)));
-    let disk = StoreDisk::open(&config)?;
-    let mut shutdown = pin!(shutdown);
-    let mut ports = bind(&config, partition.as_ref()).await?;
-    while serve(&config, &plugins, &disk, &api, ports, shutdown.as_mut()).await? == Ended::Reload {
-        tracing::info!("reloading from the store");
-        ports = bind_again(&config, partition.as_ref()).await?;
+) -> Result<Stopped, NodeError> {
+    Node::open((&config).into(), plugins, partition)?.run(shutdown).await
+}
+
+/// Runs a learner until `shutdown` completes or something fails. `ready` is told where it listens.
+pub async fn learn(
+    learner: Learner,
+    plugins: Plugins,
+    ready: impl FnOnce(SocketAddr),
+    shutdown: impl Future<Output = ()>,
+) -> Result<Stopped, NodeError> {
+    let mut node = Node::open(learner.into(), plugins, None)?;
+    let address =
+        node.http.local_addr().map_err(|why| NodeError::Http(node.setup.http_listen, why))?;
+    node.setup.client_listen = address;
+    ready(address);
+    node.run(shutdown).await
+}
+
+/// What lasts from one life of the stages to the next.
+struct Node {
+    setup: Setup,
+    plugins: Plugins,
+    partition: Option<Partition>,
+    disk: StoreDisk,
+    api: Settings,
+    /// It stays open through a reload, so that callers wait and are not refused.
+    http: std::net::TcpListener,
+}
+
+/// The QUIC ports. The one for replicas is open only while the process votes.
+type Ports = (Option<Network>, ClientListener);
+
+impl Node {
+    fn open(
+        setup: Setup,
+        mut plugins: Plugins,
+        partition: Option<Partition>,
+    ) -> Result<Self, NodeError> {
+        let api = Settings {
+            connections: room_for_connections(RESERVED_FILES)?,
+            origins: setup.origins.clone(),
+            roster: setup.roster.clone(),
+            tls: None,
+        };
+        plugins.applications.set_directory(Some(setup.data_dir.join(APPLICATION)));
+        let disk = StoreDisk::open(&setup)?;
+        let http = std::net::TcpListener::bind(setup.http_listen);
+        let http = http.and_then(|it| it.set_nonblocking(true).map(|()| it));
+        let http = http.map_err(|error| NodeError::Http(setup.http_listen, error))?;
+        Ok(Self { setup, plugins, partition, disk, api, http })
     }
-    tracing::info!("stopped");
-    Ok(())
-}
 
-#[derive(PartialEq, Eq)]
-enum Ended {
-    Shutdown,
-    Reload,
-}
-
-type Ports = (Network, ClientListener, TcpListener);
-
-async fn bind(config: &NodeConfig, partition: Option<&Partition>) -> Result<Ports, NodeError> {
-    let (signer, committee) = (&config.signer, config.signer.committee());
-    let (me, key, digest) = (signer.id().index(), signer.key(), committee.digest().0);
-    let peers = committee.members().iter();
-    let peers = peers.map(|member| Peer { key: member.key, address: member.address.clone() });
-    let conditions =
-        |peer| LinkRule::find(&config.tuning.links, signer.id(), ReplicaId(peer as u16));
-    let network =
-        Network::bind_with(config.listen, me, key, peers.collect(), digest, conditions, partition)?;
-    let clients =
-        ClientListener::bind(config.client_listen, key, digest, config.tuning.max_clients)?;
-    let http = TcpListener::bind(config.http_listen).await;
-    Ok((network, clients, http.map_err(|error| NodeError::Http(config.http_listen, error))?))
-}
-
-/// Our old sockets are released a little after they are closed.
-async fn bind_again(
-    config: &NodeConfig,
-    partition: Option<&Partition>,
-) -> Result<Ports, NodeError> {
-    let give_up = Instant::now() + Duration::from_secs(15);
-    loop {
-        match bind(config, partition).await {
-            Err(error) if error.is_address_in_use() && Instant::now() < give_up => {
-                tokio::time::sleep(Duration::from_millis(20)).await;
+    async fn run(self, shutdown: impl Future<Output = ()>) -> Result<Stopped, NodeError> {
+        let (mut shutdown, identity) = (pin!(shutdown), &self.setup.identity);
+        if Lineage::load(&self.disk, &identity.committee).map_err(StartError::from)?.is_none() {
+            tokio::select! {
+                lineage = discover(identity) => self.disk.commit(lineage.writes(), true)?,
+                () = &mut shutdown => return Ok(Stopped::Shutdown),
             }
-            bound => return bound,
+        }
+        let mut patience = Duration::ZERO;
+        loop {
+            let clock = Clock::new();
+            let writes = identity.prepare(&self.disk, clock.now())?;
+            if !writes.is_empty() {
+                self.disk.commit(writes, true)?;
+            }
+            let ports = self.bind_within(patience, &identity.membership(&self.disk)?).await?;
+            if let Some(stopped) = self.serve(ports, clock, shutdown.as_mut()).await? {
+                tracing::info!("stopped");
+                return Ok(stopped);
+            }
+            tracing::info!("reloading from the store");
+            patience = REBIND_WITHIN;
         }
     }
-}
 
-/// One life of the stages. Connections end with it, so nothing meant for these reaches the next.
-async fn serve(
-    config: &NodeConfig,
-    plugins: &Plugins,
-    disk: &StoreDisk,
-    api: &Settings,
-    (network, listener, http): Ports,
-    shutdown: Pin<&mut impl Future<Output = ()>>,
-) -> Result<Ended, NodeError> {
-    let (signer, listener) = (&config.signer, Arc::new(listener));
-    let (committee, me) = (signer.committee(), signer.id());
-    let clock = Clock::new();
-    let replica = Replica::recover(signer, &config.tuning, plugins, disk, clock.now())?;
-    let (inspector, roster) = (replica.inspector.clone(), config.clients.clone());
-    let router = Arc::new(Router::new(signer, network.clone(), clock, inspector, roster));
+    fn bind(&self, membership: &Membership) -> Result<Ports, NetworkError> {
+        let Setup { key, tuning, listen, client_listen, .. } = &self.setup;
+        let link = |signer: &Signer| {
+            let (me, committee) = (signer.id(), signer.committee());
+            let peer = |member: &Member| Peer { key: member.key, address: member.address.clone() };
+            let (peers, digest) =
+                (committee.members().iter().map(peer).collect(), committee.digest().0);
+            let conditions = |peer| LinkRule::find(&tuning.links, me, ReplicaId(peer as u16));
+            Network::bind_with(
+                *listen,
+                me.index(),
+                key,
+                peers,
+                digest,
+                conditions,
+                self.partition.as_ref(),
+            )
+        };
+        let (network, newest) =
+            (membership.signer().map(link).transpose()?, membership.lineage.newest());
+        let log = (newest.first_digest().0, newest.epoch());
+        Ok((network, ClientListener::bind_in_epoch(*client_listen, key, log, tuning.max_clients)?))
+    }
 
-    let mut supervisor = Supervisor::new().await?;
-    start_actors(&mut supervisor, replica, disk.clone(), &router).await?;
-
-    // Rendering pages of the log for hundreds of strangers must not be in line with the votes.
-    let http_thread = supervisor.thread("http", Builder::new_multi_thread().enable_all())?;
-    let mut tasks = JoinSet::new();
-    network.start(Arc::new(Peers::new(router.clone(), &mut tasks)));
-    let service = Service::new(router.clone(), disk.clone());
-    tasks.spawn(clients::accept(listener.clone(), service.clone()));
-    tasks.spawn_on(http::serve(http, service, api.clone()), &http_thread);
-    tracing::info!(
-        replica = %me,
-        committee = format_args!("{:.8}", committee.digest()),
-        engine = committee.rules().engine.name,
-        peers = %config.listen,
-        clients = %config.client_listen,
-        http = %config.http_listen,
-        "running",
-    );
-
-    let result = tokio::select! {
-        () = shutdown => Ok(Ended::Shutdown),
-        () = router.reload.notified() => Ok(Ended::Reload),
-        // Peers would not take our times until the clock had caught up, and new stages start level.
-        gap = router.clock.stepped_back(committee.limits().max_clock_skew) => {
-            tracing::warn!("the system clock was set back by {gap:.1?}");
-            Ok(Ended::Reload)
+    async fn bind_within(
+        &self,
+        patience: Duration,
+        membership: &Membership,
+    ) -> Result<Ports, NetworkError> {
+        let give_up = Instant::now() + patience;
+        loop {
+            match self.bind(membership) {
+                Err(NetworkError::AddressInUse(_)) if Instant::now() < give_up => {
+                    tokio::time::sleep(Duration::from_millis(5)).await;
+                }
+                bound => return bound,
+            }
         }
-        failure = supervisor.failure() => Err(failure),
-    };
-    // However slow the disk: a commit that landed after recovery had read the store could hold
-    // something signed that the next stages know nothing of.
-    let awaited = matches!(result, Ok(Ended::Reload)).then_some(WRITER);
-    let stopping = supervisor.stop(STOP_WITHIN, awaited);
-    tokio::join!(tasks.shutdown(), network.close(), listener.close(), stopping);
-    result
+    }
+
+    /// One life of the stages, which gives nothing if they are to be built again. Connections end with
+    /// it, so nothing meant for these stages reaches the next.
+    async fn serve(
+        &self,
+        (network, listener): Ports,
+        clock: Clock,
+        shutdown: Pin<&mut impl Future<Output = ()>>,
+    ) -> Result<Option<Stopped>, NodeError> {
+        let Self { setup, plugins, disk, .. } = self;
+        let replica =
+            Replica::recover(setup.identity.clone(), &setup.tuning, plugins, disk, clock.now())?;
+        let (membership, inspector) = (replica.membership.clone(), replica.inspector.clone());
+        let router = Router::new(
+            membership,
+            network.clone(),
+            clock,
+            inspector.clone(),
+            setup.roster.clone(),
+        );
+        let (router, listener, mut tasks) = (Arc::new(router), Arc::new(listener), JoinSet::new());
+        let committee = &router.committee;
+        router.sources.get_or_init(|| Sources::start(&router, &setup.identity, &mut tasks));
+
+        let mut supervisor = Supervisor::new().await?;
+        start_actors(&mut supervisor, replica, disk.clone(), &router).await?;
+
+        // Rendering pages of the log for hundreds of strangers must not be in line with the votes.
+        let http_thread = supervisor.thread("http", Builder::new_multi_thread().enable_all())?;
+        let feed = Feed::new(supervisor.thread("feed", &mut Builder::new_multi_thread())?);
+        let http = self.http.try_clone().and_then(TcpListener::from_std);
+        let http = http.map_err(|error| NodeError::Http(setup.http_listen, error))?;
+        network.iter().for_each(|it| it.start(Arc::new(Peers::new(router.clone(), &mut tasks))));
+        let service = Service::new(router.clone(), disk.clone(), feed, plugins.clone(), inspector);
+        tasks.spawn(clients::accept(listener.clone(), service.clone()));
+        tasks.spawn_on(http::serve(http, service, self.api.clone()), &http_thread);
+        tracing::info!(
+            replica = router.me.map(|me| me.0),
+            role = router.membership.role.name(),
+            epoch = committee.epoch(),
+            committee = format_args!("{:.8}", committee.digest()),
+            engine = committee.rules().engine.name,
+            peers = %setup.listen,
+            clients = %setup.client_listen,
+            http = %setup.http_listen,
+            "running",
+        );
+
+        let result = tokio::select! {
+            () = shutdown => Ok(Some(Stopped::Shutdown)),
+            () = router.retired.notified() => Ok(Some(Stopped::Retired(committee.epoch()))),
+            () = router.reload.notified() => Ok(None),
+            // Peers would not take our times until the clock had caught up, and new stages start level.
+            gap = router.clock.stepped_back(committee.limits().max_clock_skew) => {
+                tracing::warn!("the system clock was set back by {gap:.1?}");
+                Ok(None)
+            }
+            failure = supervisor.failure() => Err(failure),
+        };
+        // However slow the disk: a commit that landed after recovery had read the store could hold
+        // something signed that the next stages know nothing of.
+        let awaited = matches!(result, Ok(None)).then_some(WRITER);
+        let stopping = supervisor.stop(STOP_WITHIN, awaited);
+        let unlinking = OptionFuture::from(network.as_ref().map(Network::close));
+        tokio::join!(tasks.shutdown(), unlinking, listener.close(), stopping);
+        result
+    }
 }
 
 async fn start_actors(

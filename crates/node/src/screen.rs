@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flashorder_execution::Inspector;
+use flashorder_types::Committee;
 use flashorder_types::client::{Receipt, Refusal, Submission, Verdict};
+use flashorder_types::epoch::Approval;
 use tokio::sync::Mutex;
 
 /// How many payloads are checked together, between looks at the clock.
@@ -17,15 +19,16 @@ const TURN: Duration = Duration::from_millis(1);
 
 pub(crate) struct Screen {
     inspector: Arc<dyn Inspector>,
+    committee: Arc<Committee>,
     line: Mutex<()>,
 }
 
 impl Screen {
-    pub(crate) fn new(inspector: Arc<dyn Inspector>) -> Self {
-        Self { inspector, line: Mutex::new(()) }
+    pub(crate) fn new(inspector: Arc<dyn Inspector>, committee: Arc<Committee>) -> Self {
+        Self { inspector, committee, line: Mutex::new(()) }
     }
 
-    /// Takes out what the application refuses, and gives the receipts for that. `spent` is the time
+    /// Takes out what the application refuses, unless it is a member's approval, and gives the receipts for that. `spent` is the time
     /// that this client has used since it last gave way.
     pub(crate) async fn sift(
         &self,
@@ -44,7 +47,10 @@ impl Screen {
             let slice = checked - refused.len()..end - refused.len();
             let payloads = items[slice.clone()].iter().map(|item| item.transaction.payload());
             let mut verdicts = self.inspector.admit_each(&Vec::from_iter(payloads)).into_iter();
-            let invalid = items.extract_if(slice, |_| verdicts.next() != Some(true));
+            let invalid = items.extract_if(slice, |item| {
+                verdicts.next() != Some(true)
+                    && Approval::open(&item.transaction, &self.committee).is_none()
+            });
             refused.extend(invalid.map(|item| Receipt { ticket: item.ticket, verdict }));
             (checked, *spent) = (end, *spent + started.elapsed());
         }

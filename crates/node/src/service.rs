@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use flashorder_replica::find_in_log;
+use flashorder_execution::Inspector;
 use flashorder_replica::wiring::{self, Viewed};
+use flashorder_replica::{Plugins, find_in_log};
 use flashorder_types::client::{Found, MAX_QUERY_BYTES, MAX_RESULT_BYTES, Reply, Verdict};
+use flashorder_types::epoch::Charter;
 use flashorder_types::pipeline::Whereabouts;
 use flashorder_types::{Height, TxId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -14,6 +16,7 @@ use tokio::task::spawn_blocking;
 use crate::clients::Share;
 use crate::credit::{self, Budget};
 use crate::disk::StoreDisk;
+use crate::following::Feed;
 use crate::router::Router;
 
 /// The most exports and searches of the stored log at once.
@@ -36,14 +39,42 @@ pub(crate) struct Service {
     pub(crate) router: Arc<Router>,
     pub(crate) disk: StoreDisk,
     pub(crate) budget: Budget,
+    pub(crate) feed: Feed,
+    plugins: Arc<Plugins>,
+    inspector: Option<Arc<dyn Inspector>>,
     scans: Arc<Semaphore>,
     queries: Arc<Semaphore>,
 }
 
 impl Service {
-    pub(crate) fn new(router: Arc<Router>, disk: StoreDisk) -> Self {
+    pub(crate) fn new(
+        router: Arc<Router>,
+        disk: StoreDisk,
+        feed: Feed,
+        plugins: Plugins,
+        inspector: Option<Arc<dyn Inspector>>,
+    ) -> Self {
         let [scans, queries] = [MAX_SCANS, MAX_QUERIES].map(|most| Arc::new(Semaphore::new(most)));
-        Self { router, disk, budget: Budget::new(credit::ALL_CLIENTS), scans, queries }
+        let (budget, plugins) = (Budget::new(credit::ALL_CLIENTS), Arc::new(plugins));
+        Self { router, disk, budget, feed, plugins, inspector, scans, queries }
+    }
+
+    /// Why this binary could not be a member of the committee in `charter`, if it could not.
+    pub(crate) async fn vet(&self, share: &Share, charter: Charter) -> Result<(), String> {
+        let (_turn, place) =
+            (share.reads.take(0).await, self.queries.clone().acquire_owned().await);
+        let Self { router, plugins, inspector, .. } = self.clone();
+        let check = spawn_blocking(move || {
+            let _place = place;
+            let next = charter.committee(&router.committee);
+            let next = next.map_err(|why| why.to_string())?;
+            // The application is the one that runs here already.
+            let started = inspector.map(|inspector| plugins.actor(next.rules(), inspector));
+            started.transpose().map(drop).map_err(|why| why.to_string())
+        });
+        let verdict =
+            check.await.unwrap_or_else(|_| Err("the engine panicked on those rules".into()));
+        verdict.map_err(|why| why.chars().take(MAX_ERROR_CHARS).collect())
     }
 
     /// Room for one of `what`, which reads much of the store.

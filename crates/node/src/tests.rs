@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use flashorder_execution::Inspector;
-use flashorder_network::{Network, Peer};
 use flashorder_ordering::Params;
+use flashorder_replica::Identity;
 use flashorder_types::client::Submission;
-use flashorder_types::{Committee, Component, Member, Rules, Signer, SigningKey, Transaction};
+use flashorder_types::storage::MemoryDisk;
+use flashorder_types::{Committee, Component, Member, Rules, SigningKey, Transaction};
 use futures_util::FutureExt;
 use ractor::{Actor, ActorProcessingErr, ActorRef, Message};
 use tokio::sync::mpsc;
@@ -54,16 +55,15 @@ impl Inspector for Costly {
     }
 }
 
-/// Its network is never started, so it dials nobody.
-fn router() -> Router {
-    let keys: Vec<_> = (1..=5).map(|seed| SigningKey::from_bytes(&[seed; 32])).collect();
-    let members = keys.iter().map(|key| Member::new(key.verifying_key(), "", "")).collect();
+pub(crate) fn committee() -> Arc<Committee> {
+    let member = |seed| Member::new(SigningKey::from_bytes(&[seed; 32]).verifying_key(), "", "");
     let rules = Rules::new(Params::new(5, 1), Component::named("none"), Component::named("log"));
-    let committee = Arc::new(Committee::new(members, rules).unwrap());
-    let signer = Signer::new(keys[0].clone(), committee).unwrap();
-    let me = vec![Peer { key: keys[0].verifying_key(), address: String::new() }];
-    let network = Network::bind(([127, 0, 0, 1], 0).into(), 0, &keys[0], me, [0; 32]).unwrap();
-    Router::new(&signer, network, Clock::new(), Arc::new(Costly::default()), None)
+    Arc::new(Committee::new((1..=5).map(member).collect(), rules).unwrap())
+}
+
+fn router() -> Router {
+    let learner = Identity { committee: committee(), key: None, sources: Vec::new() };
+    Router::new(learner.membership(&MemoryDisk::default()).unwrap(), None, Clock::new(), None, None)
 }
 
 #[tokio::test]
@@ -88,7 +88,8 @@ async fn clients_that_ask_for_the_log_and_hang_up_leave_a_bounded_queue() {
 #[tokio::test]
 async fn other_tasks_run_between_short_slices_of_costly_checks_however_many_clients_there_are() {
     let costly = Arc::new(Costly::default());
-    let (screen, mut clients) = (Arc::new(Screen::new(costly.clone())), JoinSet::new());
+    let (screen, mut clients) =
+        (Arc::new(Screen::new(costly.clone(), committee())), JoinSet::new());
     for _ in 0..8 {
         let screen = screen.clone();
         clients.spawn(async move {

@@ -1,9 +1,11 @@
-//! Stages that may not run yet, because the keeper's roll call is still open.
+//! Stages that may not run yet, because the keeper's roll call is still open, or do not run at all.
 
 use flashorder_consensus as consensus;
-use flashorder_mempool::primary;
+use flashorder_mempool::{primary, worker};
+use flashorder_sequencing as sequencer;
 use flashorder_types::Timestamp;
 use flashorder_types::machine::Effects;
+use flashorder_types::pipeline::{Inquiry, Watched};
 
 use crate::Stage;
 use crate::wiring::{Event, Input, Route};
@@ -69,15 +71,26 @@ impl Stage for Gated {
     }
 }
 
-/// Stands in for a stage while a replica that is rejoining learns its fences.
+/// Stands in for a stage that does not run: while a replica that is rejoining learns its fences, or
+/// in a process that does not vote.
 pub(crate) struct Absent;
 
 impl Stage for Absent {
     fn handle(&mut self, input: Input, _: Timestamp) -> Effects<Route> {
         let mut effects = Effects::default();
-        // Another replica may be rejoining too, and need our answer.
-        if let Input::Primary(primary::Input::RollCall(peer, fetch)) = input {
-            effects.emit(Event::Serve(peer, fetch).into());
+        match input {
+            // Another replica may be rejoining too, and need our answer.
+            Input::Primary(primary::Input::RollCall(peer, fetch)) => {
+                effects.emit(Event::Serve(peer, fetch).into());
+            }
+            Input::Worker(worker::Input::Inquire(ticket, id)) => {
+                let item = Watched { ticket, id, bytes: 0 };
+                effects.emit(
+                    sequencer::Input::Inquiry(Inquiry { item, seq: None, seen: false }).into(),
+                );
+            }
+            Input::Worker(worker::Input::Close) => effects.emit_durable(Event::Reload.into()),
+            _ => {}
         }
         effects
     }

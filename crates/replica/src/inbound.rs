@@ -51,6 +51,9 @@ pub fn receive_decoded(
         Message::ShortPart(it) => depot::Input::Short(Verified::new(it, committee)?).into(),
         Message::Unresolved => depot::Input::Unresolved(from).into(),
         Message::PackedPart(_) => return Err(Invalid("a part is packed as in a store").into()),
+        Message::Pull(_) | Message::Handover(_) | Message::Voting(_) | Message::Carry(_) => {
+            return Err(Invalid("it belongs on the client port").into());
+        }
         Message::Header(it) if it.header.author != from => {
             return Err(Invalid("a header comes from another than its author").into());
         }
@@ -101,6 +104,8 @@ pub fn link_changed(peer: ReplicaId, up: bool) -> Vec<Route> {
         routes.push(primary::Input::LinkUp(peer).into());
         routes.push(consensus::Input::LinkUp(peer).into());
         routes.push(keeper::Input::LinkUp(peer).into());
+    } else {
+        routes.push(keeper::Input::LinkDown(peer).into());
     }
     routes
 }

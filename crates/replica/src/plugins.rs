@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use flashorder_execution::{ApplicationError, Applications, Hosted};
+use flashorder_execution::{ApplicationError, Applications, Hosted, Inspector};
 use flashorder_fairdag::{Absolute, Relative};
-use flashorder_ordering::Engines;
+use flashorder_ordering::{Engine, Engines};
 use flashorder_sequencing::{ActorError, CommitOrder, FairOrder, OrderingActor};
 use flashorder_types::{Rules, Signer};
 
@@ -17,7 +17,6 @@ pub const DEFAULT_ENGINE: &str = "flashorder-majority";
 /// The application that it gets.
 pub const DEFAULT_APPLICATION: &str = "smallbank";
 
-type Started = (Box<dyn OrderingActor>, Hosted);
 type Factory = dyn Fn(&Rules) -> Result<Box<dyn OrderingActor>, ActorError> + Send + Sync;
 
 /// Ordering actors, which replace the release rule as well as the engine.
@@ -130,20 +129,35 @@ impl Plugins {
 
     /// Checks that the engine and application of `rules` exist and accept their options.
     pub fn check(&self, rules: &Rules) -> Result<(), SetupError> {
-        self.start(rules).map(drop)
+        self.actor(rules, self.application(rules)?.inspector()).map(drop)
     }
 
-    /// The ordering actor and the application that `rules` name, in their first states.
-    pub(crate) fn start(&self, rules: &Rules) -> Result<Started, SetupError> {
+    /// The application that `rules` name, in its first state.
+    pub(crate) fn application(&self, rules: &Rules) -> Result<Hosted, SetupError> {
         if self.tamper.is_some() && !rules.testing {
             return Err(SetupError::NotForTesting);
         }
-        let application = self.applications.host(&rules.application)?;
+        Ok(self.applications.host(&rules.application)?)
+    }
+
+    /// The engine that `rules` name, unless they name an ordering actor or nothing.
+    #[doc(hidden)]
+    pub fn engine(&self, rules: &Rules) -> Option<Arc<dyn Engine>> {
+        let name = &rules.engine.name;
+        self.engines.get(name).ok().filter(|_| !self.actors.0.contains_key(name))
+    }
+
+    /// The ordering actor that `rules` name, in its first state, for an application with this `inspector`.
+    #[doc(hidden)]
+    pub fn actor(
+        &self,
+        rules: &Rules,
+        inspector: Arc<dyn Inspector>,
+    ) -> Result<Box<dyn OrderingActor>, SetupError> {
         let name = rules.engine.name.clone();
         let actor = match (self.actors.0.get(&name), self.engines.get(&name)) {
             (Some(factory), _) => factory(rules),
             (None, Ok(engine)) => refuse_options(rules).map(|()| {
-                let inspector = application.inspector();
                 let access = Arc::new(move |payload: &[u8]| inspector.access(payload));
                 Box::new(FairOrder::new(engine, access)) as Box<dyn OrderingActor>
             }),
@@ -151,6 +165,6 @@ impl Plugins {
                 return Err(SetupError::UnknownEngine { name, known: self.engine_names() });
             }
         };
-        Ok((actor.map_err(|cause| SetupError::Engine { name, cause })?, application))
+        actor.map_err(|cause| SetupError::Engine { name, cause })
     }
 }

@@ -4,22 +4,27 @@ use std::sync::Arc;
 
 use flashorder_consensus::Consensus;
 use flashorder_execution::Inspector;
-use flashorder_keeper::{self as keeper, Delivered, Keeper, Snapshot, Standing, snapshot_heights};
+use flashorder_keeper::{self as keeper, Delivered, Keeper, Snapshot, Standing};
 use flashorder_mempool::depot::Depot;
 use flashorder_mempool::observer::{self, Observer};
 use flashorder_mempool::primary::Primary;
 use flashorder_mempool::worker::Worker;
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine};
 use flashorder_types::messages::{
-    CertifiedBlock, CertifiedCheckpoint, Chunk, Message, PartKind, Signatures, Stored, Verified,
+    CertifiedBlock, Chunk, Message, PartKind, Signatures, Stored, Verified,
 };
-use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
+use flashorder_types::storage::{Disk, DiskError, EpochView, Key, Table, Write};
 use flashorder_types::{Committee, Height, Page, Signer, Timestamp, Tuning};
 
+use crate::following::{Follower, Joining, Retiring};
 use crate::gate::{Absent, Gated};
+use crate::membership::newest_snapshot;
+use crate::placing::Placement;
 use crate::stage::address;
 use crate::wiring::{Route, Wired};
-use crate::{History, Plugins, Replay, ReplayError, SetupError, Stage, StageId};
+use crate::{
+    History, Identity, Membership, Plugins, Replay, ReplayError, Role, SetupError, Stage, StageId,
+};
 
 /// Why a replica could not start.
 #[derive(Debug, thiserror::Error)]
@@ -46,6 +51,12 @@ pub enum StartError {
     /// An earlier start found that the store lacks things which its key has signed.
     #[error("{KEY_IN_USE}")]
     KeyInUse,
+    /// The store does not know the committees before the one in the file.
+    #[error(
+        "the committee file follows a committee that has not taken office, as far as this store knows; \
+         name an earlier committee file of this log"
+    )]
+    UnknownPredecessor,
 }
 
 /// A replica that is ready to be driven.
@@ -55,50 +66,91 @@ pub struct Replica {
     pub stages: Vec<Box<dyn Stage>>,
     /// What to do, in order, before any input or timer.
     pub first_steps: Vec<Effects<Route>>,
-    /// What its application can tell from a payload alone.
-    pub inspector: Arc<dyn Inspector>,
+    /// What its application can tell from a payload alone, if that runs.
+    pub inspector: Option<Arc<dyn Inspector>>,
+    /// Where it stands among the committees of its log.
+    pub membership: Membership,
 }
 
 type Built = (Box<dyn Stage>, Effects<Route>);
 
+/// Where a process that does not vote has the stage that talks to its sources.
+const DEPOT: usize = StageId::Depot as usize;
+
 impl Replica {
     /// Loads the newest certified snapshot in `disk`, replays the committed blocks after it, and
-    /// starts each stage where they end.
+    /// starts each stage where they end. [`Identity::prepare`] must have been applied to `disk`.
     pub fn recover(
-        signer: &Signer,
+        identity: impl Into<Identity>,
         tuning: &Tuning,
         plugins: &Plugins,
         disk: &dyn Disk,
         now: Timestamp,
     ) -> Result<Self, StartError> {
-        let mut replay = restore(signer.committee(), plugins, disk)?;
-        let inspector = replay.executor.inspector();
-        let (mut effects, start) =
-            (Effects::default(), (&replay.block, &replay.frontier, replay.base));
-        let mut keeper =
-            Keeper::recover(signer.clone(), tuning.clone(), disk, start, now, &mut effects)?;
-        let mut built = match Standing::of(disk, tuning)? {
-            Standing::Outdated => return Err(StartError::KeyInUse),
-            Standing::Rejoining => {
-                let absent = |_| (Box::new(Absent) as Box<dyn Stage>, Effects::default());
-                StageId::ALL.iter().skip(1).map(absent).collect()
+        let membership = identity.into().membership(disk)?;
+        let disk = &EpochView::new(disk, membership.committee.epoch());
+        let mut built = StageId::ALL.map(|_| unstarted(Absent));
+        let mut inspector = None;
+        match membership.role {
+            Role::Joining => built[DEPOT] = unstarted(Joining::new(&membership, tuning)),
+            Role::Retired => built[DEPOT] = unstarted(Retiring::new(&membership, tuning, now)),
+            Role::Member(_) | Role::Follower => {
+                let replay = restore(&membership.committee, plugins, disk)?;
+                inspector = Some(replay.executor.inspector());
+                start(&mut built, replay, &membership, tuning, disk, now)?;
             }
-            _ => {
-                catch_up(&mut replay, signer.committee(), &mut keeper, disk, now, &mut effects)?;
-                let stages =
-                    StageId::ALL.into_iter().zip(pipeline(signer, tuning, disk, replay, now)?);
-                stages.map(|(id, built)| gate(id, built)).collect::<Vec<_>>()
-            }
-        };
-        built.push((Box::new(keeper), address::<Keeper>(effects)));
-
-        let (mut stages, first_steps): (Vec<_>, _) = built.into_iter().unzip();
-        if let Some(tamper) = &plugins.tamper {
-            let wrapped = StageId::ALL.into_iter().zip(stages);
-            stages = wrapped.map(|(id, stage)| tamper(signer, id, stage)).collect();
         }
-        Ok(Self { stages, first_steps, inspector })
+
+        let placement = Placement::of(&membership);
+        let place = |(id, (mut stage, first_step)): (StageId, Built)| {
+            if let Some((tamper, signer)) = plugins.tamper.as_ref().zip(membership.signer()) {
+                stage = tamper(signer, id, stage);
+            }
+            (placement.around(stage), placement.apply(first_step))
+        };
+        let (stages, first_steps) = StageId::ALL.into_iter().zip(built).map(place).unzip();
+        Ok(Self { stages, first_steps, inspector, membership })
     }
+}
+
+fn unstarted(stage: impl Stage + 'static) -> Built {
+    (Box::new(stage), Effects::default())
+}
+
+/// Puts in `built` the stages that go on from the snapshot in `replay`.
+fn start(
+    built: &mut [Built],
+    mut replay: Replay,
+    membership: &Membership,
+    tuning: &Tuning,
+    disk: &dyn Disk,
+    now: Timestamp,
+) -> Result<(), StartError> {
+    let (mut effects, snapshot) = (Effects::default(), replay.frontier.height());
+    let start = (&replay.block, &replay.frontier, replay.base);
+    let mut keeper =
+        Keeper::recover(membership.seat(), tuning.clone(), disk, start, now, &mut effects)?;
+    let standing = membership.signer().map(|_| Standing::of(disk, tuning)).transpose()?;
+    if standing == Some(Standing::Outdated) {
+        return Err(StartError::KeyInUse);
+    }
+    if standing != Some(Standing::Rejoining) {
+        catch_up(&mut replay, &membership.committee, &mut keeper, disk, now, &mut effects)?;
+        match membership.signer() {
+            Some(signer) => {
+                for (id, stage) in
+                    StageId::ALL.into_iter().zip(voting(signer, tuning, disk, &replay, now)?)
+                {
+                    built[id as usize] = gate(id, stage);
+                }
+            }
+            None => built[DEPOT] = unstarted(Follower::new(membership, tuning, &replay, snapshot)),
+        }
+        built[StageId::Sequencer as usize] = unstarted(replay.sequencer);
+        built[StageId::Executor as usize] = unstarted(replay.executor);
+    }
+    built[StageId::Keeper as usize] = (Box::new(keeper), address::<Keeper>(effects));
+    Ok(())
 }
 
 fn gate(id: StageId, (stage, first_step): Built) -> Built {
@@ -116,15 +168,12 @@ fn restore(
 ) -> Result<Replay, StartError> {
     let mut replay = Replay::new(committee, plugins)?;
     let kept = replay.executor.application().kept();
-    let Some(height) = snapshot_heights(disk).next_back().transpose()? else {
+    let Some(checkpoint) = newest_snapshot(disk)?.map(|it| it.checkpoint) else {
         return match kept.filter(|kept| kept.entries > 0) {
             Some(kept) => Err(StartError::ApplicationAhead(kept.height)),
             None => Ok(replay),
         };
     };
-    let key = Table::Checkpoints.at(height.0);
-    let certified = CertifiedCheckpoint::load(disk, key)?;
-    let checkpoint = certified.ok_or_else(|| DiskError::damaged(key, "it is missing"))?.checkpoint;
     let snapshot = Snapshot::load(disk, &checkpoint)?;
 
     let mut history = StoredHistory(disk);
@@ -182,7 +231,7 @@ fn catch_up(
         CertifiedBlock::load_from(disk, Table::Blocks.at(replay.frontier.height().next().0))
     {
         let stored = stored?;
-        if stored.block.parent != replay.block.id() {
+        if stored.block.parent != replay.block.id() || replay.sequencer.has_ended() {
             break;
         }
         let Some(sub_dag) = replay.frontier.advance(&stored.block, committee, disk)? else { break };
@@ -208,25 +257,25 @@ fn catch_up(
     Ok(())
 }
 
-/// Every stage but the keeper.
-fn pipeline(
+/// The stages that come before ordering.
+fn voting(
     signer: &Signer,
     tuning: &Tuning,
     disk: &dyn Disk,
-    replay: Replay,
+    replay: &Replay,
     now: Timestamp,
 ) -> Result<Vec<Built>, DiskError> {
-    let Replay { block, frontier, sequencer, executor, .. } = replay;
+    let Replay { block, frontier, sequencer, .. } = replay;
     let (committee, me) = (signer.committee(), signer.id());
     let stored = CertifiedBlock::load(disk, Table::Blocks.at(block.height().0))?;
     let signatures = stored.map_or_else(Signatures::default, |stored| stored.signatures.clone());
-    let delivered = CertifiedBlock { block, signatures };
+    let delivered = CertifiedBlock { block: block.clone(), signatures };
     let log_end = frontier.after_stored(disk, PartKind::Segment, me)?;
     Ok(vec![
         build(|effects| {
             let observing = sequencer.observes();
             let mut worker =
-                Worker::new(signer.clone(), tuning.clone(), observing, disk, &frontier, now)?;
+                Worker::new(signer.clone(), tuning.clone(), observing, disk, frontier, now)?;
             observer::recall(disk, committee, me, now, |id| worker.recall(id))?;
             worker.resume(disk, now, effects)?;
             sequencer.unlogged_by(me).for_each(|id| worker.adopt(id, now, effects));
@@ -239,7 +288,7 @@ fn pipeline(
                 signer.clone(),
                 tuning,
                 disk,
-                &frontier,
+                frontier,
                 delivered.block.version,
                 effects,
             )
@@ -247,8 +296,6 @@ fn pipeline(
         build(|effects| {
             Consensus::recover(signer.clone(), tuning.clone(), disk, &delivered, effects)
         })?,
-        build(|_| Ok(sequencer))?,
-        build(|_| Ok(executor))?,
     ])
 }
 

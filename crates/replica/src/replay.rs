@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use flashorder_execution::ApplicationError;
 use flashorder_execution::executor::Executor;
+use flashorder_execution::{ApplicationError, Inspector};
 use flashorder_keeper::Base;
 use flashorder_mempool::Frontier;
-use flashorder_sequencing::{ActorError, Sequencer};
+use flashorder_sequencing::{ActorError, OrderingActor, Sequencer};
 use flashorder_types::messages::Block;
 use flashorder_types::pipeline::{Reached, SubDag};
 use flashorder_types::{Committee, Height, Page};
@@ -47,7 +47,19 @@ pub struct Replay {
 impl Replay {
     /// The state before the first block.
     pub fn new(committee: &Arc<Committee>, plugins: &Plugins) -> Result<Self, SetupError> {
-        let (actor, application) = plugins.start(committee.rules())?;
+        Self::with_actor(committee, plugins, |inspector| {
+            plugins.actor(committee.rules(), inspector)
+        })
+    }
+
+    /// The same with the ordering actor that `make` gives for the application's inspector.
+    pub fn with_actor(
+        committee: &Arc<Committee>,
+        plugins: &Plugins,
+        make: impl FnOnce(Arc<dyn Inspector>) -> Result<Box<dyn OrderingActor>, SetupError>,
+    ) -> Result<Self, SetupError> {
+        let application = plugins.application(committee.rules())?;
+        let actor = make(application.inspector())?;
         Ok(Self {
             block: Block::genesis(committee.size()),
             frontier: Frontier::genesis(committee.size()),
@@ -55,6 +67,18 @@ impl Replay {
             executor: Executor::new(application),
             base: None,
         })
+    }
+
+    /// Goes on from the last block of an epoch, under the `next` committee and its ordering `actor`.
+    pub fn hand_over(&mut self, next: &Arc<Committee>, actor: Box<dyn OrderingActor>) {
+        self.sequencer.begin_epoch(next.clone(), actor);
+        self.begin_chain(next.size());
+    }
+
+    /// Puts the genesis of a chain for this many `replicas` in place of the last block.
+    pub(crate) fn begin_chain(&mut self, replicas: usize) {
+        self.block = self.block.next_genesis(replicas);
+        self.frontier = Frontier::at(self.block.height(), &self.block.cut);
     }
 
     /// Orders and executes `block`, which added `sub_dag`. Returns the new pages of the log, and the

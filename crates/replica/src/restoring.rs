@@ -6,6 +6,7 @@ use bytes::{Buf, Bytes};
 use flashorder_execution::Block;
 use flashorder_keeper::{Base, Snapshot};
 use flashorder_types::messages::{Checkpoint, Chunk, Verified};
+use flashorder_types::planted::Defect;
 use flashorder_types::state::Position;
 use flashorder_types::storage::Key;
 use flashorder_types::{Digest, Page};
@@ -38,6 +39,8 @@ pub trait History {
 impl Replay {
     /// Jumps to `snapshot`, which `checkpoint` certifies. If the application has `kept` its state at
     /// some length of the log, it goes on from there, and otherwise from the snapshot's base.
+    ///
+    /// If the snapshot is the last of its epoch, this must be a replay of the next.
     pub fn restore<H: History>(
         &mut self,
         (snapshot, checkpoint): (Snapshot, &Checkpoint),
@@ -58,7 +61,8 @@ impl Replay {
             if last.is_some_and(|last| last.digest() != page.previous) {
                 return Err(history.altered(page.key()));
             }
-            if next >= saved.remembered_from {
+            let forgets = Defect::ForgetfulEpoch.is_planted() && checkpoint.successor.is_some();
+            if next >= saved.remembered_from && !forgets {
                 self.sequencer.recall(&page);
                 self.executor.recall(&page);
             }
@@ -73,7 +77,11 @@ impl Replay {
         }
         self.redo(&mut unapplied, &mut unkept).map_err(|it| history.refused(it))?;
         self.executor.restore(&saved.execution).map_err(|it| history.refused(it.into()))?;
+        let replicas = self.frontier.cut().0.len();
         (self.block, self.frontier, self.base) = (block, frontier, base);
+        if checkpoint.successor.is_some() {
+            self.begin_chain(replicas);
+        }
         Ok(())
     }
 

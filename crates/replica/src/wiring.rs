@@ -15,6 +15,9 @@
 //! A driver must deliver the routes of one step in order, and each stage's inputs in the order in
 //! which they were sent.
 
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
 use flashorder_consensus::{self as consensus, Consensus};
 use flashorder_execution::executor::{self, Executor};
 pub use flashorder_execution::executor::{Advance, Viewed};
@@ -24,12 +27,13 @@ use flashorder_mempool::depot::{self, Depot};
 use flashorder_mempool::observer::{self, Observer};
 use flashorder_mempool::primary::{self, Primary};
 use flashorder_mempool::worker::{self, Worker};
+pub use flashorder_sequencing::Choice;
 use flashorder_sequencing::{self as sequencer, Sequencer};
 use flashorder_types::client::{Executed, Notice, Origin, Receipt, Submission};
 use flashorder_types::machine::Machine;
-use flashorder_types::messages::{Checkpoint, Fetch};
+use flashorder_types::messages::{Checkpoint, Fetch, Message, Pull};
 use flashorder_types::pipeline::Whereabouts;
-use flashorder_types::{ClientId, Height, ReplicaId, Round, TxId, View};
+use flashorder_types::{ClientId, Height, ReplicaId, Round, TxId, View, codec};
 
 use crate::StageId;
 
@@ -68,6 +72,19 @@ pub enum Event {
     Equivocation(ReplicaId),
     /// The store has jumped ahead. Drop every stage, and recover the replica from it again.
     Reload,
+    /// Put this encoded question to the source at this index, on its client port. See
+    /// [`route_answer`](crate::Membership::route_answer).
+    Ask(usize, Bytes),
+    /// What each member has approved as the next committee.
+    Approvals(BTreeMap<ReplicaId, Choice>),
+    /// This replica has been removed, and its successors no longer need it. Stop.
+    Retired,
+}
+
+impl Event {
+    pub(crate) fn ask(source: usize, pull: Pull) -> Self {
+        Self::Ask(source, codec::encode(&Message::Pull(pull.into())))
+    }
 }
 
 /// One delivery.
@@ -102,6 +119,8 @@ macro_rules! stages {
             $(#[doc = concat!("For the ", stringify!($module), ".")] $stage($module::Input),)*
             /// For a stage that signs: the roll call is passed, and it may begin.
             Admit(StageId),
+            /// For the stage that stands in for the depot where there is no vote: a source's answer.
+            Answer(usize, Vec<Message>),
         }
 
         impl Input {
@@ -110,6 +129,7 @@ macro_rules! stages {
                 match self {
                     $(Self::$stage(_) => StageId::$stage,)*
                     Self::Admit(stage) => *stage,
+                    Self::Answer(..) => StageId::Depot,
                 }
             }
         }
@@ -195,6 +215,7 @@ fn from_worker(output: worker::Output, to: Deliver) {
         Inquiry(inquiry) => to(sequencer::Input::Inquiry(inquiry).into()),
         Refused(client, receipts) => to(Event::Receipts(client, receipts).into()),
         Notice(client, notice) => to(Event::Notice(client, notice).into()),
+        Closed => to(Event::Reload.into()),
     }
 }
 
@@ -270,6 +291,7 @@ fn from_sequencer(output: sequencer::Output, to: Deliver) {
     match output {
         sequencer::Output::Ordered(ordered) => to(executor::Input::Ordered(ordered).into()),
         sequencer::Output::Inquiry(inquiry) => to(executor::Input::Inquiry(inquiry).into()),
+        sequencer::Output::Approvals(choices) => to(Event::Approvals(choices).into()),
         sequencer::Output::Answers(answers) => to(executor::Input::Answers(answers).into()),
     }
 }
@@ -315,5 +337,7 @@ fn from_keeper(output: keeper::Output, to: Deliver) {
         }
         Equivocator(culprit) => to(Event::Equivocation(culprit).into()),
         Reload => to(Event::Reload.into()),
+        Leave => to(worker::Input::Close.into()),
+        Ask(source, pull) => to(Event::ask(source, pull).into()),
     }
 }

@@ -54,7 +54,7 @@ pub fn check<A: OrderingActor + 'static>(
             )));
         }
         released += windows.iter().map(|window| window.len() as u64).sum::<u64>();
-        restarted.hand_over(start()?)?;
+        restarted.restart_with(start()?)?;
     }
     match TRANSACTIONS - released {
         0 => Ok(()),

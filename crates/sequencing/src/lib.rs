@@ -11,13 +11,17 @@
 //! same windows.
 
 mod actor;
+mod ballot;
 pub mod conformance;
 mod fair;
 mod pending;
+mod saved;
 mod schedule;
 mod sequencer;
 
 pub use actor::{ActorError, CommitOrder, Decision, OrderingActor};
+pub use ballot::Choice;
 pub use fair::{AccessFn, FairOrder};
 pub use pending::Pending;
+pub use saved::Leftovers;
 pub use sequencer::{Input, Output, Sequencer};

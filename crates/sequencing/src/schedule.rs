@@ -18,14 +18,16 @@ impl Schedule {
     }
 
     /// Whether a checkpoint, and whether a snapshot, follows the block at `time`. Snapshots are
-    /// taken even if the log has not grown, or empty blocks could fill the disk.
+    /// taken even if the log has not grown, or empty blocks could fill the disk. One also follows the
+    /// last block of an epoch.
     pub(crate) fn advance(
         &mut self,
         time: Timestamp,
         entries: u64,
+        is_last: bool,
         limits: &Limits,
     ) -> (bool, bool) {
-        let snapshot = self.snapshot + limits.snapshot_interval <= time;
+        let snapshot = is_last || self.snapshot + limits.snapshot_interval <= time;
         let checkpoint = snapshot || self.deadline(entries, limits).is_some_and(|due| due <= time);
         if checkpoint {
             (self.checkpoint, self.entries) = (time, entries);

@@ -1,14 +1,18 @@
 //! The state machine that feeds an ordering actor and holds it to its contract.
 
+use std::collections::BTreeMap;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
-use flashorder_types::codec::{self, Raw};
+use flashorder_types::codec::Raw;
 use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::pipeline::{Answers, Inquiry, Ordered, Remarks, SubDag, Watch};
-use flashorder_types::{Committee, Page, ReplicaId, Timestamp, Transaction, TxId, earliest};
+use flashorder_types::{
+    Committee, Page, ReplicaId, Timestamp, Transaction, TxId, Version, earliest,
+};
 
-use crate::pending::SavedPending;
+use crate::ballot::{Ballot, Choice};
+use crate::saved::Saved;
 use crate::schedule::Schedule;
 use crate::{ActorError, Decision, OrderingActor, Pending};
 
@@ -32,6 +36,8 @@ pub enum Output {
     Answers(Answers),
     /// The question, with the transaction's position if it has been released.
     Inquiry(Inquiry),
+    /// What each member has approved as the next committee, whenever that changes.
+    Approvals(BTreeMap<ReplicaId, Choice>),
 }
 
 /// The ordering stage's state.
@@ -40,6 +46,9 @@ pub struct Sequencer {
     pending: Pending,
     next_seq: u64,
     schedule: Schedule,
+    ballot: Ballot,
+    /// The approvals as they were last reported.
+    reported: BTreeMap<ReplicaId, Choice>,
     /// What the actor last said that it holds. Only for the metrics.
     held: usize,
 }
@@ -52,19 +61,38 @@ impl Sequencer {
             pending: Pending::new(committee),
             next_seq: 0,
             schedule: Schedule::default(),
+            ballot: Ballot::default(),
+            reported: BTreeMap::new(),
             held: 0,
         }
     }
 
-    /// Moves a new sequencer to the state in a snapshot. [`recall`](Self::recall) must follow.
+    /// Moves a new sequencer to the state in a snapshot. If that was the last of its epoch, this must be
+    /// a sequencer of the next. [`recall`](Self::recall) must follow.
     pub fn restore(&mut self, saved: &[u8]) -> Result<(), ActorError> {
-        let (pending, actor): (SavedPending, Raw);
-        (pending, self.next_seq, self.schedule, actor) =
-            codec::decode(saved).map_err(ActorError::new)?;
-        if !self.pending.restore(pending) {
-            return Err(ActorError::new("the snapshot's evidence contradicts itself"));
+        let Saved { mut pending, next_seq, schedule, actor, ballot } = Saved::decode(saved)?;
+        (self.next_seq, self.schedule) = (next_seq, schedule);
+        if ballot.decided.is_some() {
+            pending = pending.emptied(self.pending.committee().size());
+        } else {
+            self.ballot = ballot;
+            self.actor.restore(actor.0).map_err(|error| self.blame(error))?;
         }
-        self.actor.restore(actor.0).map_err(|error| self.blame(error))
+        match self.pending.restore(pending) {
+            true => Ok(()),
+            false => Err(ActorError::new("the snapshot's evidence contradicts itself")),
+        }
+    }
+
+    /// Whether the last block that it took was the last of its epoch. It takes no more.
+    pub fn has_ended(&self) -> bool {
+        self.ballot.decided.is_some()
+    }
+
+    /// Goes on from the end of an epoch into the next, as [`restore`](Self::restore) would.
+    pub fn begin_epoch(&mut self, committee: Arc<Committee>, actor: Box<dyn OrderingActor>) {
+        self.pending.begin_epoch(committee);
+        (self.actor, self.ballot, self.held) = (actor, Ballot::default(), 0);
     }
 
     /// Remembers the ids in one of the pages that the snapshot counts on.
@@ -101,12 +129,23 @@ impl Sequencer {
                 self.decide().map_err(|error| self.blame(error))?;
             self.held = remarks.held;
         }
+        if self.held > 0 {
+            remarks.obstacle = self.pending.obstacle();
+        }
+        // Replicas of earlier versions would take an approval for an ordinary transaction.
+        if sub_dag.version >= Version::THIRD {
+            windows.iter().flatten().for_each(|it| self.ballot.count(it, self.pending.committee()));
+        }
+        let successor = self.ballot.decided.as_ref().map(|charter| charter.digest());
 
         let limits = &self.pending.rules().limits;
-        let (checkpoint, snapshot) = self.schedule.advance(time, self.next_seq, limits);
+        let (checkpoint, snapshot) =
+            self.schedule.advance(time, self.next_seq, successor.is_some(), limits);
         let saved = snapshot.then(|| {
-            let actor = self.actor.save();
-            codec::encode(&(self.pending.save(), self.next_seq, self.schedule, Raw(&actor)))
+            let (pending, actor, ballot) =
+                (self.pending.save(), self.actor.save(), self.ballot.clone());
+            let Self { next_seq, schedule, .. } = *self;
+            Saved { pending, next_seq, schedule, actor: Raw(&actor), ballot }.encode()
         });
         let next_checkpoint = self.schedule.deadline(self.next_seq, limits);
         let deadline =
@@ -120,13 +159,14 @@ impl Sequencer {
             remarks,
             checkpoint,
             saved,
+            successor,
             deadline,
             answers,
         })
     }
 
     /// Carries on with `fresh` in place of the actor, as after a restart.
-    pub(crate) fn hand_over(
+    pub(crate) fn restart_with(
         &mut self,
         mut fresh: Box<dyn OrderingActor>,
     ) -> Result<(), ActorError> {
@@ -180,8 +220,9 @@ impl Machine for Sequencer {
     type Input = Input;
     type Output = Output;
 
-    fn handle(&mut self, input: Input, _: Timestamp, effects: &mut Effects<Output>) {
+    fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
+            Input::Commit(_) if self.has_ended() => {}
             Input::Commit(sub_dag) => match self.commit(&sub_dag) {
                 Ok(ordered) => effects.emit(Output::Ordered(ordered)),
                 Err(error) => effects.halt(error.to_string()),
@@ -194,6 +235,14 @@ impl Machine for Sequencer {
                 watches.iter().for_each(|watch| self.pending.watch(watch));
                 effects.emit(Output::Answers(self.pending.take_answers()));
             }
+        }
+        self.wake(now, effects);
+    }
+
+    fn wake(&mut self, _: Timestamp, effects: &mut Effects<Output>) {
+        if self.reported != self.ballot.choices {
+            self.reported.clone_from(&self.ballot.choices);
+            effects.emit(Output::Approvals(self.reported.clone()));
         }
     }
 }

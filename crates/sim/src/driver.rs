@@ -8,16 +8,18 @@ use flashorder_replica::wiring::{self, Event, Input, Route};
 use flashorder_replica::{Replica, StageId, link_changed, serve};
 use flashorder_types::machine::{Action, Effects, KEY_IN_USE, Packet, Recipient};
 use flashorder_types::messages::{Lane, Message, Observations, PartKind};
+use flashorder_types::storage::EpochView;
 use flashorder_types::{ReplicaId, TxId, Version, codec};
 use rand::Rng;
 
-use crate::Micros;
+use crate::erratic::Erratic;
 use crate::host::{Actor, Host};
 use crate::network::Frame;
-use crate::plan::Fault;
+use crate::plan::{Fault, Role};
 use crate::report::{Checked, ensure};
 use crate::storage::Step;
 use crate::world::{self, Local, World};
+use crate::{Micros, SECOND};
 
 impl World {
     pub(crate) fn happen(&mut self, host: usize, what: Local) -> Checked {
@@ -42,8 +44,17 @@ impl World {
                 self.commit(host);
                 self.perform(host, released)?;
             }
-            Local::Frame(from, frame) => {
-                match frame.receive(&self.committee, self.hosts[from].signer.id()) {
+            Local::Question(asker, question) => self.answer(host, asker, &question)?,
+            Local::Answer(source, messages) => {
+                let routes = self.hosts[host]
+                    .membership
+                    .as_ref()
+                    .map(|it| it.route_answer(source, messages));
+                routes.into_iter().flatten().try_for_each(|route| self.deliver(host, route))?;
+            }
+            Local::Frame(from, id, frame) => {
+                let Some(signer) = self.hosts[host].voter() else { return Ok(()) };
+                match frame.receive(signer.committee(), id) {
                     Ok(route) => self.deliver(host, route)?,
                     Err(why) => ensure!(
                         !self.hosts[from].is_honest(),
@@ -64,7 +75,12 @@ impl World {
 
     /// Starts `host`'s process from its disk, unless it is running.
     pub(crate) fn start(&mut self, host: usize) -> Checked {
-        if self.hosts[host].is_up() {
+        if self.hosts[host].is_up() || self.hosts[host].is_retired {
+            return Ok(());
+        }
+        if !self.prepare(host)? {
+            let again = self.now + self.random.random_range(0..SECOND);
+            self.schedule_at(host, again, Local::Start);
             return Ok(());
         }
         #[cfg(test)]
@@ -72,17 +88,28 @@ impl World {
         tracing::trace!(at_us = self.now, host, "starting");
         let now = self.clock(host);
         let it = &mut self.hosts[host];
-        let replica =
-            match Replica::recover(&it.signer, &it.tuning, &it.plugins, &it.storage.disk, now) {
-                Ok(replica) => replica,
-                Err(why) => return self.halt(host, &format!("it cannot start: {why}")),
-            };
+        let replica = match Replica::recover(
+            it.identity.clone(),
+            &it.tuning,
+            &it.plugins,
+            &it.storage.disk,
+            now,
+        ) {
+            Ok(replica) => replica,
+            Err(why) => return self.halt(host, &format!("it cannot start: {why}")),
+        };
         let actor =
             |stage| Actor { stage, mailbox: VecDeque::new(), busy: false, alarm: Micros::MAX };
         it.actors = replica.stages.into_iter().map(actor).collect();
         // Neither a restart that is still scheduled nor anything sent meanwhile reaches this life.
         it.life += 1;
-        it.links.fill(false);
+        it.links = vec![false; replica.membership.committee.size()];
+        if let (Some(signer), Role::Erratic) = (replica.membership.signer(), it.machine.role) {
+            let longest_pause = 2 * it.tuning.view_timeout.as_micros() as Micros;
+            it.erratic.take_if(|liar| liar.epoch() != signer.committee().epoch());
+            it.erratic.get_or_insert_with(|| Erratic::new(signer, longest_pause, &mut self.random));
+        }
+        it.membership = Some(replica.membership);
         for effects in replica.first_steps {
             self.apply(host, effects, Vec::new())?;
         }
@@ -100,8 +127,9 @@ impl World {
     /// connection is made, so unlike other messages this one cannot be lost for good.
     pub(crate) fn tell_versions(&mut self, host: usize) -> Checked {
         let frame = Frame::new(codec::encode(&Message::Supports(Version::LATEST)));
-        let upgraded = if self.now < self.plan.upgrade_at { 0 } else { self.committee.size() };
-        (0..upgraded).try_for_each(|peer| self.happen(host, Local::Frame(peer, frame.clone())))
+        let signer = self.hosts[host].voter().filter(|_| self.now >= self.plan.upgrade_at);
+        let mut peers = signer.map(|it| it.committee().replicas()).into_iter().flatten();
+        peers.try_for_each(|peer| self.happen(host, Local::Frame(host, peer, frame.clone())))
     }
 
     fn halt(&mut self, host: usize, why: &str) -> Checked {
@@ -113,18 +141,15 @@ impl World {
     /// Tells each process of the connections that have come or gone.
     pub(crate) fn report_links(&mut self) {
         for host in 0..self.hosts.len() {
-            if !self.hosts[host].is_up() {
+            let Some(committee) = self.hosts[host].voter().map(|it| it.committee().clone()) else {
                 continue;
+            };
+            let mut links = vec![false; committee.size()];
+            for (other, peer) in self.peers_of(host) {
+                links[peer.index()] |= self.network.joins(host, other);
             }
-            let mut links = vec![false; self.committee.size()];
-            for (other, peer) in self.hosts.iter().enumerate() {
-                links[peer.machine.replica] |= peer.is_up() && self.network.joins(host, other);
-            }
-            links[self.hosts[host].machine.replica] = false;
             let before = std::mem::replace(&mut self.hosts[host].links, links.clone());
-            for peer in
-                self.committee.replicas().filter(|it| before[it.index()] != links[it.index()])
-            {
+            for peer in committee.replicas().filter(|it| before[it.index()] != links[it.index()]) {
                 for route in link_changed(peer, links[peer.index()]) {
                     if let Route::Stage(input) = route {
                         self.post(host, input);
@@ -132,6 +157,17 @@ impl World {
                 }
             }
         }
+    }
+
+    /// The processes that vote in the same epoch as `host` under other keys, and their places.
+    fn peers_of(&self, host: usize) -> Vec<(usize, ReplicaId)> {
+        let Some(me) = self.hosts[host].voter() else { return Vec::new() };
+        let voters =
+            self.hosts.iter().enumerate().filter_map(|(other, it)| Some((other, it.voter()?)));
+        let peers = voters.filter(|(_, it)| {
+            it.committee().epoch() == me.committee().epoch() && it.id() != me.id()
+        });
+        peers.map(|(other, it)| (other, it.id())).collect()
     }
 
     fn post(&mut self, host: usize, input: Input) {
@@ -233,8 +269,10 @@ impl World {
             writes.iter().try_for_each(|write| self.checks.on_write(host, write))?;
         }
         self.counts.writes += writes.len() as u64;
+        self.aim_crash(host, &writes);
+        let epoch = self.hosts[host].voter().map_or(0, |it| it.committee().epoch());
         if !writes.is_empty() || !durable.is_empty() {
-            self.hosts[host].storage.queue(Step { writes, sightings }, durable);
+            self.hosts[host].storage.queue(Step { writes, epoch, sightings }, durable);
             self.commit(host);
         }
         self.perform(host, immediate)
@@ -257,10 +295,28 @@ impl World {
 
     pub(crate) fn deliver(&mut self, host: usize, route: Route) -> Checked {
         let honest = self.hosts[host].is_honest();
+        let Some(committee) = self.hosts[host].membership.as_ref().map(|it| it.committee.clone())
+        else {
+            return Ok(());
+        };
         match route {
             Route::Stage(input) => self.post(host, input),
+            Route::Driver(Event::Ask(source, question)) => self.ask(host, source, &question),
+            Route::Driver(Event::Retired) => {
+                ensure!(
+                    !self.hosts[host].is_in(&self.committee),
+                    Health,
+                    "member {host} has retired"
+                );
+                self.counts.retirements += 1;
+                self.retire(host);
+            }
             Route::Driver(Event::Serve(peer, fetch)) => {
-                match serve(&self.hosts[host].storage.disk, peer, fetch) {
+                match serve(
+                    &EpochView::new(&self.hosts[host].storage.disk, committee.epoch()),
+                    peer,
+                    fetch,
+                ) {
                     Ok(packets) => packets.into_iter().try_for_each(|it| self.send(host, it))?,
                     Err(why) => ensure!(!honest, Health, "replica {host} cannot serve: {why}"),
                 }
@@ -268,7 +324,7 @@ impl World {
             Route::Driver(Event::Reload) => self.schedule_at(host, self.now, Local::Reload),
             Route::Driver(Event::Receipts(_, receipts)) if honest => {
                 let arrival = self.now + self.network.weather.usual_delay(&mut self.random);
-                let enough = self.committee.faults() + 1;
+                let enough = committee.faults() + 1;
                 for receipt in receipts {
                     self.checks.clients.on_receipt(
                         host,
@@ -284,7 +340,9 @@ impl World {
             }
             Route::Driver(Event::TimedOut) => self.counts.timeouts += 1,
             Route::Driver(Event::Equivocation(accused)) if honest => ensure!(
-                !self.hosts[accused.index()].is_honest(),
+                self.hosts
+                    .iter()
+                    .any(|it| it.id_in(&committee) == Some(accused) && !it.is_honest()),
                 OneSignature,
                 "replica {host} holds evidence against honest replica {accused}"
             ),
@@ -295,41 +353,47 @@ impl World {
 
     fn send(&mut self, from: usize, Packet { to, lane, frame }: Packet) -> Checked {
         self.record(&frame);
-        let (me, honest) = (self.hosts[from].signer.id(), self.hosts[from].is_honest());
+        let Some(signer) = self.hosts[from].voter() else { return Ok(()) };
+        let (me, epoch, honest) =
+            (signer.id(), signer.committee().epoch(), self.hosts[from].is_honest());
         let frame = Frame::new(frame);
         if let Ok(message) = &frame.message {
             tracing::trace!(at_us = self.now, from, ?to, "{message:?}");
-            self.checks.signatures.on_message(me, honest, message)?;
+            self.checks.signatures[epoch as usize].on_message(me, honest, message)?;
         }
         if self.now < self.plan.upgrade_at && matches!(frame.message, Ok(Message::Supports(_))) {
             return Ok(());
         }
-        let is_for =
-            |peer: ReplicaId| peer != me && (to == Recipient::Others || to == Recipient::One(peer));
-        for host in 0..self.hosts.len() {
-            let peer = self.hosts[host].signer.id();
-            if !is_for(peer) || !self.hosts[host].is_up() {
+        for (host, peer) in self.peers_of(from) {
+            if to != Recipient::Others && to != Recipient::One(peer) {
                 continue;
             }
             let Some(liar) = &mut self.hosts[from].erratic else {
-                self.transmit((from, host), lane, 0, &frame);
+                self.transmit((from, host), me, lane, 0, &frame);
                 continue;
             };
             for (held, frame) in liar.tamper(peer, lane, &frame, &mut self.random) {
-                self.transmit((from, host), lane, held, &frame);
+                self.transmit((from, host), me, lane, held, &frame);
             }
         }
         Ok(())
     }
 
     /// Sends a frame over a link. One that is `held` back does not hold up the rest of its lane.
-    fn transmit(&mut self, link: (usize, usize), lane: Lane, held: Micros, frame: &Rc<Frame>) {
+    fn transmit(
+        &mut self,
+        link: (usize, usize),
+        id: ReplicaId,
+        lane: Lane,
+        held: Micros,
+        frame: &Rc<Frame>,
+    ) {
         self.counts.messages += 1;
         self.counts.bytes += frame.bytes.len() as u64;
         for at in
             self.network.arrivals(link, lane, self.now, &mut self.random).into_iter().flatten()
         {
-            self.schedule_at(link.1, at + held, Local::Frame(link.0, frame.clone()));
+            self.schedule_at(link.1, at + held, Local::Frame(link.0, id, frame.clone()));
         }
     }
 }

@@ -59,6 +59,10 @@ pub(crate) struct Erratic {
 }
 
 impl Erratic {
+    pub(crate) fn epoch(&self) -> u32 {
+        self.signer.committee().epoch()
+    }
+
     pub(crate) fn new(signer: &Signer, longest_pause: Micros, random: &mut Random) -> Self {
         Self {
             signer: signer.clone(),

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use flashorder_replica::wiring::Input;
-use flashorder_replica::{Plugins, Stage, StageId};
-use flashorder_types::{Signer, Tuning, TxId};
+use flashorder_replica::{Identity, Membership, Plugins, Stage, StageId};
+use flashorder_types::{Committee, ReplicaId, Signer, Tuning, TxId, VerifyingKey};
 
 use crate::Micros;
 use crate::application::Kept;
@@ -24,7 +24,11 @@ pub(crate) struct Actor {
 
 pub(crate) struct Host {
     pub(crate) machine: Machine,
-    pub(crate) signer: Signer,
+    pub(crate) identity: Identity,
+    /// What it is in its present life, if it is up.
+    pub(crate) membership: Option<Membership>,
+    /// Whether it has left for good.
+    pub(crate) is_retired: bool,
     pub(crate) tuning: Tuning,
     pub(crate) plugins: Plugins,
     pub(crate) storage: Storage,
@@ -45,7 +49,7 @@ pub(crate) struct Host {
 impl Host {
     pub(crate) fn new(
         machine: Machine,
-        signer: Signer,
+        identity: Identity,
         tuning: Tuning,
         mut plugins: Plugins,
     ) -> Self {
@@ -53,9 +57,11 @@ impl Host {
         application.install(&mut plugins.applications);
         Self {
             application,
-            links: vec![false; signer.committee().size()],
+            links: Vec::new(),
             machine,
-            signer,
+            identity,
+            membership: None,
+            is_retired: false,
             tuning,
             plugins,
             storage: Storage::default(),
@@ -69,6 +75,23 @@ impl Host {
 
     pub(crate) fn is_up(&self) -> bool {
         !self.actors.is_empty()
+    }
+
+    /// Its key and place, while it is up and votes.
+    pub(crate) fn voter(&self) -> Option<&Signer> {
+        self.membership.as_ref()?.signer()
+    }
+
+    pub(crate) fn has_key(&self, key: &VerifyingKey) -> bool {
+        self.identity.key.as_ref().is_some_and(|own| own.as_ref() == key)
+    }
+
+    pub(crate) fn id_in(&self, committee: &Committee) -> Option<ReplicaId> {
+        committee.position(self.identity.key.as_ref()?.as_ref())
+    }
+
+    pub(crate) fn is_in(&self, committee: &Committee) -> bool {
+        self.id_in(committee).is_some()
     }
 
     pub(crate) fn is_honest(&self) -> bool {

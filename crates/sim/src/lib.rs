@@ -30,6 +30,7 @@ mod races;
 mod report;
 mod scheme;
 mod storage;
+mod succession;
 mod timely;
 mod world;
 

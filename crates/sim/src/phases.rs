@@ -6,11 +6,12 @@ use flashorder_mempool::primary::ORPHAN_PATIENCE;
 use flashorder_replica::{read_log, wiring};
 use flashorder_types::client::Reply;
 use flashorder_types::messages::{self, Part, PartKind, Stored};
-use flashorder_types::storage::{Disk, Fences, Table};
+use flashorder_types::storage::{Disk, EpochView, Fences, Table};
 use flashorder_types::{ClientId, ReplicaId};
 use rand::seq::SliceRandom;
 
-use crate::checks::fairness;
+use crate::checks::{Checks, fairness};
+use crate::host::Host;
 use crate::plan::Role;
 use crate::report::{Checked, ensure};
 use crate::world::{EPOCH, Event, World};
@@ -18,7 +19,7 @@ use crate::{Check, MS, Micros, Run, SECOND};
 
 /// How long a healed cluster has to commit, and then to fall quiet. A view's timeout may have
 /// doubled six times, and several views may have to fail.
-const PATIENCE: Micros = 120 * SECOND;
+pub(crate) const PATIENCE: Micros = 120 * SECOND;
 /// How long nothing must be signed or written.
 const SILENCE: Micros = 2 * SECOND;
 /// The transactions, one after another, that carry a cluster past a rejoined replica's fences.
@@ -37,6 +38,8 @@ impl World {
         (counts.signatures, counts.verifications) = (scheme.signed(), scheme.verified());
         (counts.submitted, counts.expired) = (checks.clients.sent(), checks.clients.expired());
         (counts.ordered, counts.blocks) = (checks.log.len(), checks.evidence.blocks());
+        (counts.handovers, counts.carried) =
+            (checks.lineage.newest().epoch().into(), checks.carried);
         Run {
             seed: plan.seed,
             nodes: plan.rules.params.nodes,
@@ -58,10 +61,12 @@ impl World {
             }
         }
         self.schedule_traffic();
+        self.schedule(0, Event::Approve);
         self.schedule(self.plan.upgrade_at, Event::Upgrade);
         (0..self.hosts.len()).try_for_each(|host| self.start(host))?;
         self.run_until(self.plan.heal_at)?;
         self.heal()?;
+        self.require_succession()?;
         self.require_progress()?;
         if self.plan.timely_bursts > 0 {
             self.require_timely()?;
@@ -72,8 +77,17 @@ impl World {
         self.audit()
     }
 
+    /// The honest members of the last committee.
     pub(crate) fn honest(&self) -> Vec<usize> {
-        (0..self.hosts.len()).filter(|&host| self.hosts[host].is_honest()).collect()
+        let counts = |host: &Host| host.is_honest() && host.is_in(&self.committee);
+        (0..self.hosts.len()).filter(|&host| counts(&self.hosts[host])).collect()
+    }
+
+    /// Those and the learners: all that must end with the whole log.
+    fn readers(&self) -> Vec<usize> {
+        let learners =
+            (0..self.hosts.len()).filter(|&host| self.hosts[host].identity.key.is_none());
+        self.honest().into_iter().chain(learners).collect()
     }
 
     /// A new transaction must be confirmed by every honest replica that is up.
@@ -119,6 +133,8 @@ impl World {
     /// A replica that lost its disk or was long away must come to count again. So after some traffic
     /// f others are stopped, and no quorum can do without it.
     fn require_full_strength(&mut self) -> Checked {
+        let honest = self.honest();
+        self.plan.returning.retain(|host| honest.contains(host));
         if self.plan.returning.is_empty() {
             return Ok(());
         }
@@ -146,18 +162,18 @@ impl World {
     /// A replica that lost its disk, and an author whose next header it may have voted on before.
     fn still_fenced(&self) -> Option<(usize, ReplicaId)> {
         self.plan.returning.iter().find_map(|&host| {
-            let (disk, fences) = (
-                &self.hosts[host].storage.disk,
-                Fences::load(&self.hosts[host].storage.disk).ok()?,
-            );
+            let disk = EpochView::new(&self.hosts[host].storage.disk, self.committee.epoch());
+            let fences = Fences::load(&disk).ok()?;
             let is_behind = |author: &ReplicaId| {
                 let last = fences.votes.get(author.index()).and_then(|fence| fence.checked_sub(1));
                 last.is_some_and(|last| {
                     disk.scan(Table::Certificates.of(*author, last).onwards()).next().is_none()
                 })
             };
-            let mut authors =
-                self.honest().into_iter().map(|author| self.hosts[author].signer.id());
+            let mut authors = self
+                .honest()
+                .into_iter()
+                .filter_map(|author| self.hosts[author].id_in(&self.committee));
             Some((host, authors.find(is_behind)?))
         })
     }
@@ -186,7 +202,7 @@ impl World {
 
     fn ask_statuses(&mut self) -> Checked {
         self.checks.statuses.fill(None);
-        for host in self.honest() {
+        for host in self.readers() {
             self.deliver(host, wiring::ask_status(ClientId(0)))?;
         }
         self.run_until(self.now + 5 * MS)
@@ -195,7 +211,7 @@ impl World {
     /// Every honest replica must have executed the whole log, so nothing confirmed is lost.
     fn all_level(&self) -> Checked {
         let length = self.checks.log.len();
-        for host in self.honest() {
+        for host in self.readers() {
             let entries = self.checks.statuses[host].as_ref().map(|executed| executed.entries);
             ensure!(
                 entries == Some(length),
@@ -207,7 +223,7 @@ impl World {
     }
 
     fn audit(&mut self) -> Checked {
-        let honest = self.honest();
+        let honest = self.readers();
         let digests = |host: usize| {
             self.checks.statuses[host].as_ref().map(|it| (it.log_digest, it.state_digest))
         };
@@ -221,10 +237,26 @@ impl World {
             self.audit_parts(host)?;
         }
         self.checks.clients.audit(&self.checks.log)?;
-        let truthful = self.hosts.iter().filter(|host| matches!(host.machine.role, Role::Honest));
-        let received = truthful.map(|host| (host.signer.id(), host.storage.received())).collect();
-        (self.counts.fair_pairs, self.counts.excused_pairs) =
-            fairness::audit(&self.committee, &received, &self.checks.log, &self.checks.evidence)?;
+        let Checks { log, evidence, lineage, .. } = &self.checks;
+        let ends =
+            lineage.since(0).iter().map(|it| it.certified.checkpoint.entries).chain([log.len()]);
+        let mut start = 0;
+        for (committee, end) in self.committees.iter().zip(ends) {
+            let truthful =
+                self.hosts.iter().filter(|host| matches!(host.machine.role, Role::Honest));
+            let order = |host: &Host| {
+                Some((host.id_in(committee)?, host.storage.received(committee.epoch())))
+            };
+            let positions = std::mem::replace(&mut start, end as usize)..end as usize;
+            let (fair, excused) = fairness::audit(
+                (committee, positions),
+                &truthful.filter_map(order).collect(),
+                log,
+                evidence,
+            )?;
+            self.counts.fair_pairs += fair;
+            self.counts.excused_pairs += excused;
+        }
         Ok(())
     }
 
@@ -234,8 +266,11 @@ impl World {
             self.committee.replicas().flat_map(|it| PartKind::BOTH.map(|kind| (it, kind)))
         {
             let first = messages::Run::Parts(kind, author).key(0);
-            if let Some(why) =
-                Part::load_from(&self.hosts[host].storage.disk, first).find_map(Result::err)
+            if let Some(why) = Part::load_from(
+                &EpochView::new(&self.hosts[host].storage.disk, self.committee.epoch()),
+                first,
+            )
+            .find_map(Result::err)
             {
                 return Err(Check::Health.failed(format!("replica {host}: {why}")));
             }

@@ -15,9 +15,11 @@ use rand::{Rng, SeedableRng};
 
 use crate::clients::Traffic;
 use crate::network::Weather;
+use crate::succession::Change;
 use crate::{MS, Micros, Options, Random, SECOND, any_scale};
 
-const OTHER_ENGINES: [&str; 5] = ["flashorder", "flashorder-strict", "themis", "pompe", "none"];
+pub(crate) const OTHER_ENGINES: [&str; 5] =
+    ["flashorder", "flashorder-strict", "themis", "pompe", "none"];
 
 /// What a process is.
 #[derive(Clone, Copy, Debug)]
@@ -32,18 +34,21 @@ pub(crate) enum Role {
     Erratic,
     /// A liar that helps a front-runner.
     Colluder,
+    /// An honest process that has no key.
+    Learner,
 }
 
 impl Role {
     /// Whether it must pass the checks.
     pub(crate) fn is_honest(self) -> bool {
-        matches!(self, Self::Honest | Self::Wiped)
+        matches!(self, Self::Honest | Self::Wiped | Self::Learner)
     }
 }
 
-/// One process. Those after the first n are second twins.
+/// One process. Those after the first n are second twins, learners, and members of later committees.
 #[derive(Clone, Debug)]
 pub(crate) struct Machine {
+    /// The number of its key.
     pub(crate) replica: usize,
     pub(crate) role: Role,
     pub(crate) clock_ahead: Micros,
@@ -78,6 +83,9 @@ pub(crate) struct Plan {
     pub(crate) faults: Vec<(Micros, Fault)>,
     /// The replicas that lose their disks or stay away for long.
     pub(crate) returning: Vec<usize>,
+    pub(crate) changes: Vec<Change>,
+    /// How many more crashes may be aimed at the steps of a handover.
+    pub(crate) handover_crashes: u32,
     /// Until then the replicas support only the first version.
     pub(crate) upgrade_at: Micros,
     pub(crate) heal_at: Micros,
@@ -118,6 +126,8 @@ impl Plan {
             traffic: Traffic::steady(),
             faults: Vec::new(),
             returning: Vec::new(),
+            changes: Vec::new(),
+            handover_crashes: 0,
             upgrade_at: 0,
             heal_at: SECOND / 2,
             timely_bursts: 0,
@@ -126,6 +136,10 @@ impl Plan {
         };
         if !options.calm {
             plan.choose_settings();
+            let changes =
+                if plan.with("handover", 4) { plan.random.random_range(1..=3) } else { 0 };
+            plan.heal_at += changes as Micros * SECOND;
+            plan.traffic.bursts += plan.traffic.bursts * changes as u64 / 2;
             plan.choose_roles();
             plan.choose_conditions();
             plan.choose_partitions();
@@ -134,12 +148,13 @@ impl Plan {
                 plan.injected.insert("block-application".into());
                 plan.rules.application = Component::named(crate::application::NAME);
             }
+            plan.choose_changes(changes, options);
         }
         plan
     }
 
     /// Switches a kind of fault on for one seed in `odds`.
-    fn with(&mut self, name: &str, odds: u32) -> bool {
+    pub(crate) fn with(&mut self, name: &str, odds: u32) -> bool {
         let chosen = self.random.random_ratio(1, odds);
         if chosen {
             self.injected.insert(name.into());
@@ -151,7 +166,7 @@ impl Plan {
         Duration::from_millis(self.random.random_range(least..=most))
     }
 
-    fn moment(&mut self) -> Micros {
+    pub(crate) fn moment(&mut self) -> Micros {
         self.random.random_range(0..self.heal_at)
     }
 

@@ -19,7 +19,7 @@ use rayon::prelude::*;
 
 use crate::host::Host;
 use crate::plan::Plan;
-use crate::world::World;
+use crate::world::{KEYS, World};
 use crate::{Check, Options, Run};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -145,7 +145,10 @@ fn run(seed: u64, bug: Option<Bug>) -> Run {
         plugins.actors.register(DEFAULT_ENGINE, move |_| Ok(Unheld(engine.clone())));
     }
     let mut world = World::new(Plan::new(seed, &Options::default()), &plugins);
-    let signers = world.hosts.iter().map(|host| host.signer.clone()).collect();
+    let signers = KEYS
+        .iter()
+        .filter_map(|key| Signer::new(key.clone(), world.committees[0].clone()))
+        .collect();
     world.planted = Planted { bug, signers, voters: BTreeMap::new() };
     world.run()
 }
@@ -201,6 +204,16 @@ mod inner {
     #[test]
     fn a_vote_for_a_tip_that_is_not_held_breaks_agreement() {
         is_caught(Bug::Inner(Defect::BlindVote), Check::Agreement);
+    }
+
+    #[test]
+    fn pending_transactions_that_change_their_order_at_a_handover_are_unfair() {
+        is_caught(Bug::Inner(Defect::SortedCarry), Check::Fairness);
+    }
+
+    #[test]
+    fn ids_that_are_forgotten_at_a_handover_run_twice() {
+        is_caught(Bug::Inner(Defect::ForgetfulEpoch), Check::ExactlyOnce);
     }
 
     #[test]

@@ -112,8 +112,14 @@ counts! {
     crashes,
     /// Steps whose writes a crash dropped.
     lost_writes,
-    /// Restarts that a replica asked for, after fetching a snapshot or rejoining.
+    /// Restarts that a replica asked for, after fetching a snapshot, rejoining or a handover.
     reloads,
+    /// Changes of committee.
+    handovers,
+    /// Removed members that stopped by themselves.
+    retirements,
+    /// Transactions that a member took into the next epoch, and whose order there was checked.
+    carried,
     /// Transactions that were held to the bound on latency.
     timely,
     /// Pairs that the true receive orders required to be in order.

@@ -11,7 +11,8 @@ use flashorder_types::storage::{MemoryDisk, Write};
 /// One step's writes, which last or are lost together.
 pub(crate) struct Step {
     pub(crate) writes: Vec<Write>,
-    /// The first sightings that they record.
+    /// The first sightings that they record, and the epoch of those.
+    pub(crate) epoch: u32,
     pub(crate) sightings: Vec<TxId>,
 }
 
@@ -33,6 +34,15 @@ impl Storage {
     pub(crate) fn queue(&mut self, step: Step, then: Vec<Action<Route>>) {
         self.steps.push(step);
         self.waiting.extend(then.into_iter().map(|action| (self.steps.len(), action)));
+    }
+
+    /// Writes and syncs at once, as a node does before it starts its stages.
+    pub(crate) fn commit_now(&mut self, writes: Vec<Write>) {
+        if !writes.is_empty() {
+            self.steps.push(Step { writes, epoch: 0, sightings: Vec::new() });
+            self.apply_until(self.steps.len());
+            self.synced = self.applied;
+        }
     }
 
     /// Begins a commit of all that is queued, unless there is nothing or one is under way.
@@ -79,7 +89,12 @@ impl Storage {
 
     /// The true receive order. A sighting that a crash erased before anyone could hear of it is not
     /// there, since the replica will meet that transaction again as new.
-    pub(crate) fn received(&self) -> Vec<TxId> {
-        self.steps.iter().flat_map(|step| &step.sightings).copied().collect()
+    pub(crate) fn received(&self, epoch: u32) -> Vec<TxId> {
+        self.steps
+            .iter()
+            .filter(|step| step.epoch == epoch)
+            .flat_map(|step| &step.sightings)
+            .copied()
+            .collect()
     }
 }

@@ -5,21 +5,23 @@ use std::collections::BinaryHeap;
 use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 
-use flashorder_replica::{Plugins, StageId};
+use bytes::Bytes;
+use flashorder_replica::{Identity, Plugins, StageId};
 use flashorder_types::client::Submission;
+use flashorder_types::messages::Message;
 use flashorder_types::{
-    ClientId, Committee, Digest, MAX_REPLICAS, Member, Signer, SigningKey, Timestamp, TxId,
+    ClientId, Committee, Digest, MAX_REPLICAS, Member, ReplicaId, SigningKey, Timestamp, TxId,
 };
 use rand::Rng;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::checks::Checks;
-use crate::erratic::Erratic;
 use crate::host::Host;
 use crate::network::{Frame, Network, Weather};
 use crate::plan::{Fault, Plan, Role};
 use crate::report::{Checked, ensure};
 use crate::scheme::Counting;
+use crate::succession::Change;
 use crate::{Counts, Micros, Random, SECOND};
 
 /// The Unix time at which every run begins.
@@ -28,7 +30,7 @@ pub(crate) const EPOCH: Micros = 1_800_000_000 * SECOND;
 /// A run that takes more events than this for each pair of processes is going round in circles.
 const EVENTS_PER_PAIR: u64 = 200_000;
 
-static KEYS: LazyLock<Vec<SigningKey>> = LazyLock::new(|| {
+pub(crate) static KEYS: LazyLock<Vec<SigningKey>> = LazyLock::new(|| {
     let key = |replica| SigningKey::from_bytes(&Digest::of("simulated key", &replica).0);
     (0..MAX_REPLICAS).map(key).collect()
 });
@@ -38,7 +40,11 @@ pub(crate) enum Local {
     Step(StageId),
     Alarm(StageId),
     Committed,
-    Frame(usize, Rc<Frame>),
+    /// From this process, in this place of its committee.
+    Frame(usize, ReplicaId, Rc<Frame>),
+    /// From a process in one of its lives, to the source that it knows by this index.
+    Question((usize, u32, usize), Bytes),
+    Answer(usize, Vec<Message>),
     Submit(ClientId, Vec<Submission>),
     /// A liar logs an id that it has not received.
     Log(TxId),
@@ -54,6 +60,8 @@ pub(crate) enum Event {
     },
     Fault(Fault),
     Burst,
+    /// The operators approve the next committee.
+    Approve,
     /// From now on, the replicas support the latest version.
     Upgrade,
 }
@@ -90,6 +98,9 @@ pub(crate) struct World {
     pub(crate) plan: Plan,
     pub(crate) random: Random,
     pub(crate) now: Micros,
+    /// The committee of each epoch.
+    pub(crate) committees: Vec<Arc<Committee>>,
+    /// The last of them.
     pub(crate) committee: Arc<Committee>,
     pub(crate) scheme: Arc<Counting>,
     pub(crate) hosts: Vec<Host>,
@@ -106,23 +117,31 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new(plan: Plan, plugins: &Plugins) -> Self {
-        let keys = &KEYS[..plan.rules.params.nodes];
-        let members = keys.iter().map(|key| Member::new(key.verifying_key(), "", "")).collect();
+        let member = |key: usize| Member::new(KEYS[key].verifying_key(), "", "");
         let scheme = Arc::new(Counting::default());
-        let committee = Committee::new(members, plan.rules.clone()).expect("plans are feasible");
-        let committee = Arc::new(committee.with_scheme(scheme.clone()));
+        let first =
+            Committee::new((0..plan.rules.params.nodes).map(member).collect(), plan.rules.clone());
+        let first = Arc::new(first.expect("plans are feasible").with_scheme(scheme.clone()));
+        let mut committees = vec![first.clone()];
+        for Change { keys, rules, .. } in &plan.changes {
+            let members = keys.iter().copied().map(member).collect();
+            let next = committees[committees.len() - 1].successor(members, rules.clone());
+            committees.push(Arc::new(next.expect("plans are feasible")));
+        }
         let mut random = plan.random.clone();
         let hosts = plan.machines.iter().map(|machine| {
-            let signer = Signer::new(keys[machine.replica].clone(), committee.clone());
+            let key = Some(KEYS[machine.replica].clone())
+                .filter(|_| !matches!(machine.role, Role::Learner));
+            let lists_it =
+                |it: &&Arc<Committee>| it.position(KEYS[machine.replica].as_ref()).is_some();
+            let committee = committees.iter().find(lists_it).unwrap_or(&first).clone();
+            let identity = Identity { committee, key, sources: Vec::new() };
             let mut plugins = plugins.clone();
             if let Role::Byzantine(behaviour) = machine.role {
                 behaviour.install(&mut plugins);
             }
-            let signer = signer.expect("the key is a member's");
-            let mut host = Host::new(machine.clone(), signer, plan.tuning.clone(), plugins);
+            let mut host = Host::new(machine.clone(), identity, plan.tuning.clone(), plugins);
             if let Role::Erratic = machine.role {
-                let longest_pause = 2 * plan.tuning.view_timeout.as_micros() as Micros;
-                host.erratic = Some(Erratic::new(&host.signer, longest_pause, &mut random));
                 host.tuning.header_interval /= random.random_range(1..=4);
             }
             host
@@ -132,14 +151,15 @@ impl World {
             random,
             now: 0,
             network: Network::new(plan.weather, plan.machines.len()),
-            checks: Checks::new(plan.machines.len()),
+            checks: Checks::new(plan.machines.len(), committees.len(), first),
             counts: Counts::default(),
             trace: 0,
             slowest: 0,
             agenda: Agenda::default(),
             #[cfg(test)]
             planted: Default::default(),
-            committee,
+            committee: committees[committees.len() - 1].clone(),
+            committees,
             scheme,
             plan,
         }
@@ -177,6 +197,7 @@ impl World {
                 Event::At { .. } => {}
                 Event::Fault(fault) => self.inject(fault),
                 Event::Burst => self.burst(),
+                Event::Approve => self.approve(),
                 Event::Upgrade => {
                     (0..self.hosts.len()).try_for_each(|it| self.tell_versions(it))?
                 }
@@ -204,7 +225,14 @@ impl World {
                 self.hosts[host].storage = Default::default();
                 self.hosts[host].application.erase();
                 self.hosts[host].tuning.rejoin = true;
-                self.checks.signatures.on_wipe(self.hosts[host].signer.id());
+                for (committee, signatures) in
+                    self.committees.iter().zip(&mut self.checks.signatures)
+                {
+                    self.hosts[host]
+                        .id_in(committee)
+                        .into_iter()
+                        .for_each(|id| signatures.on_wipe(id));
+                }
             }
             Fault::Partition(sides, noticed) => {
                 self.network.sides = sides;
@@ -230,6 +258,7 @@ impl World {
         self.counts.lost_writes += lost as u64;
         it.storage.crash(lost);
         it.actors.clear();
+        it.membership = None;
         it.unwritten.clear();
         it.life += 1;
         // The operator deletes the application's state, so that it is built from the base.

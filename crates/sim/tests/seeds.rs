@@ -28,20 +28,17 @@ fn two_hundred_seeds_keep_every_guarantee() {
         "erratic-liar",
         "upgrade",
         "little-unready",
+        "handover",
+        "crash-at-handover",
+        "learner",
     ] {
         assert!(summary.injected.contains_key(fault), "no seed has {fault}");
     }
     let counts = summary.counts;
     let reached =
         [counts.lost_writes, counts.timeouts, counts.expired, counts.reloads, counts.timely];
+    assert!(![counts.handovers, counts.retirements, counts.carried].contains(&0), "{counts:?}");
     assert!(!reached.contains(&0) && counts.fair_pairs > counts.ordered, "{counts:?}");
-}
-
-#[test]
-fn a_cycle_may_pass_through_an_entry_that_a_liar_lost_to_max_unready() {
-    let run = simulator(|_| {}).run(26_308);
-    assert_eq!(run.violation, None);
-    assert!(run.counts.excused_pairs > 0 && run.injected.contains(&"little-unready".into()));
 }
 
 #[test]

@@ -2,11 +2,13 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
 
 use ed25519_dalek::Signer as _;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{Blob, at_most};
+use crate::epoch::{Charter, Handover};
 use crate::log::detailed;
 use crate::{
     ClientId, Digest, Entry, Height, Outcome, ReplicaId, Round, SigningKey, Transaction, TxId,
@@ -16,6 +18,9 @@ use crate::{
 /// The revision of this protocol, which a client announces in its greeting. One that announces 0
 /// cannot decode [`Reply::Credit`] or [`Refusal::Unlisted`], and is sent neither. One that announces
 /// 2 or more is sent [`Reply::Log`] in place of [`Reply::Entries`].
+///
+/// A client greets with the digest of the log's first committee. The replica's own greeting tells
+/// the newest epoch that it knows, and [`Request::Handovers`] gets the proof.
 pub const REVISION: u8 = 2;
 
 /// The most bytes in a query to the application.
@@ -23,10 +28,13 @@ pub const MAX_QUERY_BYTES: usize = 256 << 10;
 /// The most bytes in its result.
 pub const MAX_RESULT_BYTES: usize = 768 << 10;
 
+/// The most handovers in one reply.
+pub const MAX_HANDOVERS: usize = 2;
+
 /// The most transactions in one request, and the most receipts or entries in one reply.
 pub const MAX_ITEMS: usize = 4_096;
 
-/// From a client to a replica. `Read`, `Length`, `Find` and `Query` are answered in the order asked.
+/// From a client to a replica. All but `Submit` and `Status` are answered in the order asked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Request {
@@ -57,6 +65,14 @@ pub enum Request {
         /// The height to answer at. The newest is used if there is none, or if that state is not held.
         height: Option<Height>,
     },
+    /// Asks for the handovers that end this epoch and later ones. Answered with [`Reply::Handovers`].
+    Handovers(u32),
+    /// Asks whether the replica could run this committee. Answered with [`Reply::Vetted`].
+    Vet(Box<Charter>),
+    /// Answered with [`Reply::Report`].
+    Report,
+    /// A follower's question, as an encoded message. Answered with one or more of [`Reply::Pulled`].
+    Pull(Blob),
 }
 
 /// What shows that a client is one that the operator has listed.
@@ -223,6 +239,22 @@ pub enum Reply {
     },
     /// The replica has no time for the question now.
     Busy,
+    /// The log's first committee, and the first [`MAX_HANDOVERS`] of the handovers asked for.
+    Handovers(
+        Box<Charter>,
+        #[serde(deserialize_with = "at_most::<_, _, MAX_HANDOVERS>")] Vec<Arc<Handover>>,
+    ),
+    /// Why the replica could not run that committee, if it could not.
+    Vetted(Result<(), String>),
+    /// The JSON that the replica's `/v1/status` gives.
+    Report(String),
+    /// A piece of the encoded list of messages that answers a follower.
+    Pulled {
+        /// The piece.
+        bytes: Blob,
+        /// Whether it ends the list.
+        is_last: bool,
+    },
 }
 
 /// An entry that is encoded with all its fields.

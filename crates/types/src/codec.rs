@@ -130,7 +130,7 @@ pub(crate) mod arrays {
 
 /// For `#[serde(deserialize_with = "codec::at_most::<_, _, LIMIT>")]`: a list that is refused by
 /// its length, before a small frame can swell into many large elements.
-pub(crate) fn at_most<'de, D, T, const LIMIT: usize>(deserializer: D) -> Result<Vec<T>, D::Error>
+pub fn at_most<'de, D, T, const LIMIT: usize>(deserializer: D) -> Result<Vec<T>, D::Error>
 where
     D: Deserializer<'de>,
     T: Deserialize<'de>,

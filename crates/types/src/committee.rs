@@ -8,6 +8,7 @@ use ed25519_dalek::VerifyingKey;
 use flashorder_ordering::{Infeasible, Params};
 use serde::{Deserialize, Serialize};
 
+use crate::epoch::{Descent, MAX_EPOCH};
 use crate::{Digest, Ed25519, GRACE, Hasher, Kind, ReplicaId, Scheme, Signature};
 
 /// The largest committee.
@@ -195,6 +196,21 @@ pub enum CommitteeError {
     /// n, f, γ, δ or λ is outside the range where the guarantees hold.
     #[error(transparent)]
     Infeasible(#[from] Infeasible),
+    /// A key or a parameter that came from a peer is not one.
+    #[error("a key or a parameter is malformed")]
+    Malformed,
+    /// The epoch is out of range.
+    #[error("a committee that has a predecessor is of epoch 1 to {MAX_EPOCH}, not {0}")]
+    Epoch(u32),
+    /// A next committee does not name the committee with this digest as its predecessor.
+    #[error(
+        "it does not name committee {0:.16} as its predecessor; write it with `flashorder committee \
+         next`, from the file of the committee that is in office"
+    )]
+    Predecessor(Digest),
+    /// A next committee has another application.
+    #[error("the application and its options cannot change, because its state carries on")]
+    Application,
 }
 
 /// A feasible committee.
@@ -202,6 +218,8 @@ pub enum CommitteeError {
 pub struct Committee {
     members: Vec<Member>,
     rules: Rules,
+    descent: Option<Descent>,
+    predecessors: Vec<Member>,
     digest: Digest,
     scheme: Arc<dyn Scheme>,
 }
@@ -209,7 +227,42 @@ pub struct Committee {
 impl Committee {
     /// Checks that these replicas can keep the guarantees under these rules.
     pub fn new(members: Vec<Member>, rules: Rules) -> Result<Self, CommitteeError> {
+        Self::descended(members, rules, None)
+    }
+
+    /// The committee that is to take over from this one.
+    pub fn successor(&self, members: Vec<Member>, rules: Rules) -> Result<Self, CommitteeError> {
+        let next = Self::descended(members, rules, Some(self.next_descent()))?;
+        self.check_successor(&next)
+            .map(|()| next.with_scheme_of(self).following(self.members.clone()))
+    }
+
+    /// Checks that `next` may take over from this committee.
+    pub fn check_successor(&self, next: &Self) -> Result<(), CommitteeError> {
+        if next.descent != Some(self.next_descent()) {
+            return Err(CommitteeError::Predecessor(self.digest));
+        }
+        if next.rules.application != self.rules.application {
+            return Err(CommitteeError::Application);
+        }
+        Ok(())
+    }
+
+    fn next_descent(&self) -> Descent {
+        Descent { epoch: self.epoch() + 1, predecessor: self.digest, first: self.first_digest() }
+    }
+
+    /// As [`new`](Self::new), for a committee of any epoch.
+    #[doc(hidden)]
+    pub fn descended(
+        members: Vec<Member>,
+        rules: Rules,
+        descent: Option<Descent>,
+    ) -> Result<Self, CommitteeError> {
         let Rules { params, engine, application, limits, testing, fixed_leader } = &rules;
+        if let Some(descent) = descent.filter(|it| !(1..=MAX_EPOCH).contains(&it.epoch)) {
+            return Err(CommitteeError::Epoch(descent.epoch));
+        }
         if !(1..=MAX_REPLICAS).contains(&members.len()) {
             return Err(CommitteeError::Size(members.len()));
         }
@@ -250,7 +303,15 @@ impl Committee {
             .value(&(max_lifetime, max_clock_skew))
             .value(&(checkpoint_interval, snapshot_interval, testing, fixed_leader))
             .finish();
-        Ok(Self { members, rules, digest, scheme: Arc::new(Ed25519::default()) })
+        let digest = descent.map_or(digest, |it| Digest::of("next committee", &(digest, it)));
+        Ok(Self {
+            members,
+            rules,
+            descent,
+            predecessors: Vec::new(),
+            digest,
+            scheme: Arc::new(Ed25519::default()),
+        })
     }
 
     /// The same committee under another signature scheme, for simulation.
@@ -260,7 +321,41 @@ impl Committee {
         Self { scheme, ..self }
     }
 
-    /// The digest of the keys and rules. It is under every signature.
+    pub(crate) fn with_scheme_of(self, other: &Self) -> Self {
+        self.with_scheme(other.scheme.clone())
+    }
+
+    /// How many committees its log had before it.
+    pub fn epoch(&self) -> u32 {
+        self.descent.map_or(0, |descent| descent.epoch)
+    }
+
+    /// Where it stands among those, unless it is the first.
+    #[doc(hidden)]
+    pub fn descent(&self) -> Option<Descent> {
+        self.descent
+    }
+
+    /// The same committee, which knows where the members of the one before it are.
+    #[must_use]
+    #[doc(hidden)]
+    pub fn following(self, predecessors: Vec<Member>) -> Self {
+        Self { predecessors, ..self }
+    }
+
+    /// The members of the committee before it, if its file lists them. A new member first asks them.
+    #[doc(hidden)]
+    pub fn predecessors(&self) -> &[Member] {
+        &self.predecessors
+    }
+
+    /// The digest of its log's first committee.
+    #[doc(hidden)]
+    pub fn first_digest(&self) -> Digest {
+        self.descent.map_or(self.digest, |descent| descent.first)
+    }
+
+    /// The digest of the keys, the rules and the predecessor. It is under every signature.
     pub fn digest(&self) -> Digest {
         self.digest
     }

@@ -24,6 +24,8 @@ pub enum Kind {
     Timeout = 3,
     /// "This is my log and state at this height."
     Checkpoint = 4,
+    /// "This committee is to take over from ours."
+    Approval = 5,
 }
 
 /// An ed25519 signature, as its two halves.

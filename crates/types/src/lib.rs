@@ -5,6 +5,7 @@
 
 pub mod client;
 pub mod codec;
+pub mod epoch;
 pub mod machine;
 pub mod messages;
 pub mod pipeline;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::client::{Refusal, Verdict};
 use crate::messages::{Checkpoint, Part, Verified};
 use crate::state::Frozen;
-use crate::{ClientId, GRACE, Height, Timestamp, Transaction, TxId, Version, codec};
+use crate::{ClientId, Digest, GRACE, Height, Timestamp, Transaction, TxId, Version, codec};
 
 /// What one committed block adds: all that ordering ever sees.
 #[derive(Clone, Debug)]
@@ -40,6 +40,8 @@ pub struct Ordered {
     pub checkpoint: bool,
     /// The ordering stage's state, if that checkpoint is also a snapshot.
     pub saved: Option<Bytes>,
+    /// The digest of the next committee's charter, if the block is the last of its epoch.
+    pub successor: Option<Digest>,
     /// When ordering next needs a block, even if no transaction arrives.
     pub deadline: Option<Timestamp>,
     /// What the block decided for this replica's clients. Nothing replicated depends on it.
@@ -56,6 +58,20 @@ pub struct Remarks {
     pub largest_groups: Vec<usize>,
     /// Windows that needed the strict repair.
     pub repairs: usize,
+    /// While anything is held: the transaction that is not ready and is in the most logs.
+    #[doc(hidden)]
+    pub obstacle: Option<Obstacle>,
+}
+
+/// A transaction that is not ready, and that others may be held behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Obstacle {
+    /// Its id.
+    pub id: TxId,
+    /// How many committed logs hold it.
+    pub logs: usize,
+    /// Whether its body is committed.
+    pub has_body: bool,
 }
 
 /// A question about one transaction, which gathers its answer from each stage that it passes.

@@ -23,6 +23,10 @@ pub enum Defect {
     NoFallback,
     /// A stored part goes on referring to a chunk of the inbox that may be pruned before it is.
     DanglingPart,
+    /// A member takes its pending transactions into the next epoch in the order of their ids.
+    SortedCarry,
+    /// The ids that were ordered in one epoch are not remembered in the next.
+    ForgetfulEpoch,
 }
 
 #[cfg(debug_assertions)]

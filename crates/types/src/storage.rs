@@ -55,12 +55,43 @@ pub enum Table {
     InboxMarks = 19,
     /// By height, the height of the copy of the application's state on which a certified snapshot rests.
     StateMarks = 20,
+    /// The first committee's charter and then, by the epoch that each begins, the handovers as messages.
+    Epochs = 21,
+    /// What this replica took into the epoch as a member of the one before, as messages.
+    Carry = 22,
+    /// A record that says that this replica has begun to vote in the epoch. The first has none.
+    Entered = 23,
 }
 
 impl Table {
+    /// The tables of which each epoch has its own. The others run through the whole log.
+    pub const OF_EPOCH: [Self; 16] = [
+        Self::Batches,
+        Self::Segments,
+        Self::Certificates,
+        Self::Blocks,
+        Self::Candidates,
+        Self::HeaderVotes,
+        Self::OwnHeader,
+        Self::Safety,
+        Self::Inbox,
+        Self::Certified,
+        Self::Evidence,
+        Self::Fences,
+        Self::Caveat,
+        Self::Custody,
+        Self::Carry,
+        Self::Entered,
+    ];
+
+    /// The keys of all its runs.
+    pub fn whole(self) -> Range<Key> {
+        self.at(0)..self.of(ReplicaId(u16::MAX), u64::MAX)
+    }
+
     /// The key of the record at `index` of `author`'s run.
     pub fn of(self, author: ReplicaId, index: u64) -> Key {
-        Key { table: self, author, index }
+        Key { epoch: 0, table: self, author, index }
     }
 
     /// The key of the record at `index`, in a table that has no authors.
@@ -77,6 +108,9 @@ impl Table {
 /// Where a record is kept. The records of one table and author form a run, ordered by index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
+    /// Its epoch, counted from that of the [`EpochView`] through which it is read or written. The stages
+    /// leave this 0, for their own.
+    pub epoch: i32,
     /// The kind of record.
     pub table: Table,
     /// Whose it is.
@@ -86,12 +120,24 @@ pub struct Key {
 }
 
 impl Key {
-    /// The stored form, which sorts as keys do.
-    pub fn to_bytes(self) -> [u8; 11] {
-        let mut bytes = [self.table as u8; 11];
-        bytes[1..3].copy_from_slice(&self.author.0.to_be_bytes());
-        bytes[3..].copy_from_slice(&self.index.to_be_bytes());
+    /// The stored form, which sorts as keys do. After the first epoch it starts with the epoch.
+    pub fn to_bytes(self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(16);
+        if self.epoch != 0 {
+            bytes.push(0x80);
+            bytes.extend(self.epoch.to_be_bytes());
+        }
+        bytes.push(self.table as u8);
+        bytes.extend(self.author.0.to_be_bytes());
+        bytes.extend(self.index.to_be_bytes());
         bytes
+    }
+
+    /// The same place this many epochs later, if its table is one of [`Table::OF_EPOCH`].
+    #[must_use]
+    pub fn shifted(self, epochs: i32) -> Self {
+        let moves = epochs != 0 && Table::OF_EPOCH.contains(&self.table);
+        if moves { Self { epoch: self.epoch + epochs, ..self } } else { self }
     }
 
     /// The keys of its run that come before this one.
@@ -126,6 +172,8 @@ pub enum Caveat {
     /// So many replicas were rejoining at once that no quorum could pass their fences. Only what
     /// peers reported is ruled out.
     Lifted,
+    /// The epoch before ended in the middle of a rejoin, which must therefore be done again.
+    Unfinished,
 }
 
 impl Caveat {
@@ -153,6 +201,20 @@ pub enum Write {
     DeleteRange(Range<Key>),
 }
 
+impl Write {
+    /// The same change, this many epochs later.
+    #[must_use]
+    pub fn shifted(self, epochs: i32) -> Self {
+        match self {
+            Self::Put(key, value) => Self::Put(key.shifted(epochs), value),
+            Self::Delete(key) => Self::Delete(key.shifted(epochs)),
+            Self::DeleteRange(it) => {
+                Self::DeleteRange(it.start.shifted(epochs)..it.end.shifted(epochs))
+            }
+        }
+    }
+}
+
 /// The store could not be read, or holds something that no replica would have written.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
@@ -161,7 +223,7 @@ pub struct DiskError(pub String);
 impl DiskError {
     /// The record under `key` is not what it must be.
     pub fn damaged(key: Key, problem: impl std::fmt::Display) -> Self {
-        let Key { table, author, index } = key;
+        let Key { table, author, index, .. } = key;
         Self(format!("the store is damaged: record {table:?}/{author}/{index}: {problem}"))
     }
 }
@@ -196,6 +258,38 @@ impl dyn Disk + '_ {
 
 fn decode<T: DeserializeOwned>(key: Key, bytes: &[u8]) -> Result<T, DiskError> {
     codec::decode(bytes).map_err(|error| DiskError::damaged(key, error))
+}
+
+/// A store as the stages of one epoch see it.
+#[derive(Clone, Copy)]
+pub struct EpochView<'a> {
+    disk: &'a dyn Disk,
+    epoch: i32,
+}
+
+impl<'a> EpochView<'a> {
+    /// The view of `disk` from `epoch`.
+    pub fn new(disk: &'a dyn Disk, epoch: u32) -> Self {
+        Self { disk, epoch: epoch.cast_signed() }
+    }
+}
+
+impl Disk for EpochView<'_> {
+    fn get(&self, key: Key) -> Result<Option<Bytes>, DiskError> {
+        self.disk.get(key.shifted(self.epoch))
+    }
+
+    fn scan(&self, range: Range<Key>) -> Records<'_> {
+        let records =
+            self.disk.scan(range.start.shifted(self.epoch)..range.end.shifted(self.epoch));
+        Box::new(records.map(|record| record.map(|(key, value)| (key.shifted(-self.epoch), value))))
+    }
+}
+
+impl std::fmt::Debug for EpochView<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("EpochView").field(&self.epoch).finish()
+    }
 }
 
 /// A store in memory, for tests and simulation.

@@ -56,6 +56,9 @@ pub struct Tuning {
     /// rather than a setting, so no file can ask for it.
     #[serde(skip)]
     pub rejoin: bool,
+    /// Whether no history is ever deleted, or skipped while a source has it. Only a learner can do that.
+    #[serde(skip)]
+    pub keep_history: bool,
 }
 
 impl Default for Tuning {
@@ -77,6 +80,7 @@ impl Default for Tuning {
             retain_bytes: 4 << 30,
             links: Vec::new(),
             rejoin: false,
+            keep_history: false,
         }
     }
 }

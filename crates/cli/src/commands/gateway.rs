@@ -58,14 +58,14 @@ pub(super) struct Access {
     tls_key: Option<PathBuf>,
 }
 
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
+pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let port = text.trim().trim_start_matches(':').parse::<u16>().ok();
     let local = port.map(|port| (Ipv4Addr::LOCALHOST, port).into());
     let named = || text.trim().to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
     local.or_else(named).ok_or("write HOST:PORT, such as 127.0.0.1:8080 or [::1]:8080")
 }
 
-fn origin(text: &str) -> Result<String, &'static str> {
+pub(super) fn origin(text: &str) -> Result<String, &'static str> {
     let form = "write * or an origin like https://app.example.org, in lower case and with no path or final slash";
     is_origin(text).then(|| text.into()).ok_or(form)
 }

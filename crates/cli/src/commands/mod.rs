@@ -8,12 +8,14 @@ mod export;
 mod gateway;
 mod init;
 mod keygen;
+mod learner;
 mod lines;
 mod load;
 mod node;
 mod order;
 mod simulate;
 mod simulate_cluster;
+mod status;
 mod submit;
 mod tail;
 mod testbed;
@@ -39,13 +41,17 @@ pub(crate) enum Command {
     Init(init::Args),
     /// Create one operator's key, and print its public half
     Keygen(keygen::Args),
-    /// Work with committee files
+    /// Show a committee, or change it
     #[command(subcommand)]
     Committee(committee::Command),
     /// Run a replica until SIGINT or SIGTERM
     Node(node::Args),
     /// Serve one HTTP address for a whole committee, until SIGINT or SIGTERM
     Gateway(gateway::Args),
+    /// Verify, execute and serve the log without a vote, until SIGINT or SIGTERM
+    Learner(learner::Args),
+    /// Show every replica of a running committee, and say why it is stuck if it is
+    Status(status::Args),
     /// Send transactions to a running committee, and print what became of each
     Submit(submit::Args),
     /// Print the ordered log of a running committee, and follow it
@@ -79,7 +85,9 @@ impl Command {
             Self::Simulate(args) => simulate::run(args, &plugins),
             Self::Init(args) => init::run(args, &plugins),
             Self::Keygen(args) => keygen::run(args),
-            Self::Committee(command) => committee::run(command),
+            Self::Committee(command) => committee::run(command, &plugins),
+            Self::Learner(args) => learner::run(args, json, plugins),
+            Self::Status(args) => status::run(&args),
             Self::Node(args) => node::run(args, program),
             Self::Submit(args) => submit::run(args),
             Self::Tail(args) => tail::run(args),

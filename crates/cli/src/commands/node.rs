@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use flashorder_faults::Behaviour;
-use flashorder_node::Partition;
+use flashorder_node::{Partition, Stopped};
 use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
@@ -88,6 +88,18 @@ pub(crate) fn run(args: Args, program: Program) -> Outcome {
             Some(()) = async { input?.await; Some(()) } => {}
         }
     };
-    runtime.block_on(flashorder_node::run(config, plugins, partition, shutdown))?;
-    Output::new(String::new(), &json!({ "ok": true }))
+    match runtime.block_on(flashorder_node::run(config, plugins, partition, shutdown))? {
+        Stopped::Shutdown => Output::new(String::new(), &json!({ "ok": true })),
+        Stopped::Retired(epoch) => {
+            let why = format!(
+                "this replica has been removed: the committee of epoch {epoch} does not have its key, \
+                 and has taken over"
+            );
+            tracing::info!("{why}");
+            Output::new(
+                format!("Stopped, because {why}.\n"),
+                &json!({ "ok": true, "retired": why }),
+            )
+        }
+    }
 }

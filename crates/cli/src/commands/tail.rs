@@ -70,7 +70,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     let follow = async {
         let mut follower = Follower::connect(&committee, args.from).await?;
         while left > 0 && !(gathers && bytes >= MAX_GATHERED_BYTES) {
-            for entry in next_batch(&mut follower, committee.faults() + 1).await? {
+            for entry in next_batch(&mut follower).await? {
                 if left > 0 {
                     lines.push(|| text(&entry, args.encoding), || entry_json(&entry));
                     (left, next) = (left - 1, entry.seq + 1);
@@ -95,13 +95,14 @@ pub(crate) fn run(args: Args) -> Outcome {
 }
 
 /// Warns once if the wait is for replicas rather than for traffic.
-async fn next_batch(follower: &mut Follower, needed: usize) -> Result<Vec<Entry>, Failure> {
+async fn next_batch(follower: &mut Follower) -> Result<Vec<Entry>, Failure> {
     let mut warned = false;
     loop {
         if let Ok(batch) = timeout(CHECK_EVERY, follower.next_batch()).await {
             return Ok(batch?);
         }
         let (serving, position) = (follower.serving(), follower.position());
+        let needed = follower.committee().faults() + 1;
         if serving < needed && !std::mem::replace(&mut warned, true) {
             warn(format_args!(
                 "{serving} replicas serve position {position}, and it takes {needed}; waiting"

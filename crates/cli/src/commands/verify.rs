@@ -77,7 +77,7 @@ pub(crate) fn run(args: Args, plugins: &Plugins) -> Outcome {
         let written = draft.file().write_all(format!("{window}\n").as_bytes());
         written.map_err(|cause| Failure::failed(format!("{}: {cause}", out.display())))?;
         draft.keep()?;
-        let words = order_command(out, committee.rules());
+        let words = order_command(out, &report.rules);
         text += &format!("\nTo order the window again:\n  {}\n", shell::command(&words));
         result["order_args"] = words.into();
     }
@@ -104,10 +104,14 @@ fn proof(proven: &Proven, seconds: f64) -> String {
         return format!("ok: 0 transactions; the bundle holds no blocks after position {from}\n");
     }
     let Proven { log_digest, state_digest, cycle_cuts, .. } = proven;
+    let successors = match proven.epoch {
+        0 => String::new(),
+        epoch => format!(", and its successors up to epoch {epoch}"),
+    };
     let two_chain = if proven.two_chain { ", and the two-chain rule" } else { "" };
     format!(
         "ok: {transactions} transactions from position {from}, verified in {seconds:.2} s\n\
-         committee     {committee}\n\
+         committee     {committee}{successors}\n\
          replayed      {blocks} blocks, {} windows from number {}, {cycle_cuts} cycle cuts\n\
          committed by  {checkpoints} certified checkpoints{two_chain}\n\
          log digest    {log_digest}\n\

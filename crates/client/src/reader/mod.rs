@@ -12,15 +12,16 @@ use bytes::Bytes;
 use flashorder_types::client::{Found, MAX_ITEMS, MAX_QUERY_BYTES, Reply, Request};
 use flashorder_types::codec::Blob;
 use flashorder_types::{Committee, Entry, Height, TxId};
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use self::line::Question;
+use self::line::Lines;
 use self::poll::Poll;
+use crate::office::Office;
 use crate::tracker::Set;
-use crate::{Dialer, Error};
+use crate::{Error, Pipeline};
 
+/// The lane of the questions about the log.
+const LOG: usize = Reader::LANES;
 /// How long a question may take.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a query tries for a height that only one honest replica may have, unless the replicas are
@@ -49,14 +50,20 @@ pub struct Reader {
 }
 
 struct Shared {
-    faults: usize,
-    /// A connection to each replica for the log, so that a slow query delays no page.
-    log: Vec<mpsc::Sender<Question>>,
-    /// The same for each lane of other questions.
-    lanes: [Vec<mpsc::Sender<Question>>; Reader::LANES],
+    office: Office,
+    lines: Mutex<Arc<Lines>>,
     known: Mutex<Known>,
-    /// Dropping it ends the tasks.
-    _lines: JoinSet<()>,
+}
+
+impl Shared {
+    /// The lines to the committee in office.
+    fn lines(&self) -> Arc<Lines> {
+        let mut lines = self.lines.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.office.after(&lines.committee).is_some() {
+            *lines = Arc::new(Lines::open(&self.office));
+        }
+        lines.clone()
+    }
 }
 
 /// What earlier answers have shown.
@@ -78,18 +85,24 @@ impl Reader {
 
     /// A reader that dials the replicas when it is first asked something. It needs a tokio runtime.
     pub fn new(committee: &Committee) -> Self {
-        let (mut tasks, shared) =
-            (JoinSet::new(), Arc::new((committee.clone(), Dialer::default())));
-        let mut open = |replica| {
-            let (shared, (line, questions)) = (shared.clone(), mpsc::channel(line::MAX_WAITING));
-            tasks.spawn(async move { line::run(&shared.0, replica, &shared.1, questions).await });
-            line
-        };
-        let log = committee.replicas().map(&mut open).collect();
-        let lanes = std::array::from_fn(|_| committee.replicas().map(&mut open).collect());
+        Self::of(Office::new(committee))
+    }
+
+    /// A reader that learns of handovers together with `pipeline`, even while it is asked nothing.
+    #[doc(hidden)]
+    pub fn beside<T>(pipeline: &Pipeline<T>) -> Self {
+        Self::of(pipeline.office.clone())
+    }
+
+    fn of(office: Office) -> Self {
         let known = Known { length: 0, logged: Height(0), queried: Height(0), suppliers: Set::MAX };
-        let (faults, known) = (committee.faults(), Mutex::new(known));
-        Self { shared: Arc::new(Shared { faults, log, lanes, known, _lines: tasks }), lane: 0 }
+        let (lines, known) = (Mutex::new(Arc::new(Lines::open(&office))), Mutex::new(known));
+        Self { shared: Arc::new(Shared { office, lines, known }), lane: 0 }
+    }
+
+    /// The committee that it asks, which may be a successor of the one that it was given.
+    pub fn committee(&self) -> Arc<Committee> {
+        self.shared.office.holder()
     }
 
     /// A clone whose queries and look-ups wait only for those in the same lane.
@@ -100,13 +113,11 @@ impl Reader {
 
     /// How many entries the log has.
     pub async fn length(&self) -> Result<u64, Error> {
-        let mut poll =
-            Poll::start(&self.shared.log, self.shared.faults, &Request::Length, Set::MAX);
+        let mut poll = Poll::start(&self.shared, LOG, &Request::Length, Set::MAX);
         loop {
             poll.advance().await?;
             let lengths = poll.replies().map(|it| if let Reply::Length(it) = it { *it } else { 0 });
-            if let Some(length) = highest(lengths, self.shared.faults).filter(|_| poll.has_quorum())
-            {
+            if let Some(length) = highest(lengths, poll.faults()).filter(|_| poll.has_quorum()) {
                 return Ok(self.note_length(length));
             }
         }
@@ -123,17 +134,14 @@ impl Reader {
     /// Up to `limit` consecutive entries from position `from`, and at most 4,096. Fewer do not mean that
     /// the log ends there, but none do.
     pub async fn read(&self, from: u64, limit: usize) -> Result<Vec<Entry>, Error> {
-        let (faults, known, limit) = (self.shared.faults, *self.known(), limit.min(MAX_ITEMS));
+        let (known, limit) = (*self.known(), limit.min(MAX_ITEMS));
         let exists = from < known.length && limit > 0;
         let first = if exists { known.suppliers } else { Set::MAX };
-        let mut poll = Poll::start(
-            &self.shared.log,
-            faults,
-            &Request::Read { from, limit: limit as u32 },
-            first,
-        );
+        let mut poll =
+            Poll::start(&self.shared, LOG, &Request::Read { from, limit: limit as u32 }, first);
         loop {
             poll.advance().await?;
+            let faults = poll.faults();
             let at =
                 |place| agreed(poll.replies().filter_map(move |it| page(it)?.get(place)), faults);
             let entries: Vec<_> = (0..limit).map_while(at).cloned().collect();
@@ -172,11 +180,10 @@ impl Reader {
 
     /// What has become of the transaction `id`. Only `Committed` and `Expired` are final.
     pub async fn find(&self, id: TxId) -> Result<Found, Error> {
-        let faults = self.shared.faults;
-        let mut poll =
-            Poll::start(&self.shared.lanes[self.lane], faults, &Request::Find(id), Set::MAX);
+        let mut poll = Poll::start(&self.shared, self.lane, &Request::Find(id), Set::MAX);
         loop {
             poll.advance().await?;
+            let faults = poll.faults();
             let words = poll
                 .replies()
                 .filter_map(|it| if let Reply::Found(it) = it { Some(it) } else { None });
@@ -200,18 +207,19 @@ impl Reader {
 
     /// Puts a query of at most 256 KiB to the application. Its refusal is [`Error::Query`].
     pub async fn query(&self, query: impl Into<Bytes>) -> Result<Answer, Error> {
-        let (faults, known, query) = (self.shared.faults, *self.known(), Blob(query.into()));
+        let (known, query) = (*self.known(), Blob(query.into()));
         if query.0.len() > MAX_QUERY_BYTES {
             return Err(Error::Usage("a query has at most 256 KiB".into()));
         }
         let request = |height| Request::Query { query: query.clone(), height };
         let (started, mut aims) = (Instant::now(), None);
-        let mut poll = Poll::start(&self.shared.lanes[self.lane], faults, &request(None), Set::MAX);
+        let mut poll = Poll::start(&self.shared, self.lane, &request(None), Set::MAX);
         loop {
             poll.advance().await?;
             if !poll.has_quorum() {
                 continue;
             }
+            let faults = poll.faults();
             let answers = poll.replies().filter_map(|it| match it {
                 Reply::Answer { height, result } => Some((*height, result)),
                 _ => None,

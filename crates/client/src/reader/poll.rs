@@ -1,5 +1,6 @@
 //! One question, put to the replicas again and again until their answers settle it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,11 +9,11 @@ use flashorder_types::codec;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
-use super::PATIENCE;
-use super::line::Question;
+use super::line::Lines;
+use super::{PATIENCE, Shared};
 use crate::Error;
 use crate::tracker::{Set, members};
 
@@ -24,8 +25,9 @@ const HEAD_START: Duration = Duration::from_millis(100);
 const QUORUM_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Poll<'a> {
-    lines: &'a [mpsc::Sender<Question>],
-    faults: usize,
+    shared: &'a Shared,
+    lines: Arc<Lines>,
+    lane: usize,
     request: Bytes,
     /// Each replica's latest answer.
     pub(super) answers: Vec<Option<Reply>>,
@@ -39,18 +41,18 @@ pub(super) struct Poll<'a> {
 
 impl<'a> Poll<'a> {
     /// Asks the replicas in `first`, and later the rest.
-    pub(super) fn start(
-        lines: &'a [mpsc::Sender<Question>],
-        faults: usize,
-        request: &Request,
-        first: Set,
-    ) -> Self {
-        let started = Instant::now();
+    pub(super) fn start(shared: &'a Shared, lane: usize, request: &Request, first: Set) -> Self {
+        Self::of_frame(shared, lane, codec::encode(request), first)
+    }
+
+    fn of_frame(shared: &'a Shared, lane: usize, request: Bytes, first: Set) -> Self {
+        let (started, lines) = (Instant::now(), shared.lines());
         let mut poll = Self {
+            shared,
+            answers: vec![None; lines.committee.size()],
             lines,
-            faults,
-            request: codec::encode(request),
-            answers: vec![None; lines.len()],
+            lane,
+            request,
             arriving: FuturesUnordered::new(),
             asked: 0,
             started,
@@ -66,13 +68,17 @@ impl<'a> Poll<'a> {
         self.request = codec::encode(request);
     }
 
-    /// Waits for another answer, or begins another round.
+    /// Waits for another answer, or begins another round. After a handover it starts afresh.
     pub(super) async fn advance(&mut self) -> Result<(), Error> {
         if self.arriving.is_empty() || self.has_quorum() {
             self.next_round = self.next_round.min(Instant::now() + self.pause);
         }
+        let committee = self.lines.committee.clone();
         tokio::select! {
             biased;
+            () = self.shared.office.passes_from(&committee) => {
+                *self = Self::of_frame(self.shared, self.lane, self.request.clone(), Set::MAX);
+            }
             Some((replica, answer)) = self.arriving.next() => {
                 self.asked &= !(1 << replica);
                 if let Some(answer) = answer.filter(|it| *it != Reply::Busy) {
@@ -91,6 +97,10 @@ impl<'a> Poll<'a> {
         Ok(())
     }
 
+    pub(super) fn faults(&self) -> usize {
+        self.lines.committee.faults()
+    }
+
     pub(super) fn replies(&self) -> impl Iterator<Item = &Reply> + Clone {
         self.answers.iter().flatten()
     }
@@ -107,13 +117,14 @@ impl<'a> Poll<'a> {
     }
 
     pub(super) fn quorum(&self) -> usize {
-        if self.is_fresh() { self.lines.len() - self.faults } else { 2 * self.faults + 1 }
+        if self.is_fresh() { self.lines.committee.quorum() } else { 2 * self.faults() + 1 }
     }
 
     fn ask(&mut self, wanted: Set) {
-        for replica in members(wanted & !self.asked).take_while(|it| *it < self.lines.len()) {
+        for replica in members(wanted & !self.asked).take_while(|it| *it < self.answers.len()) {
             let (asker, answer) = oneshot::channel();
-            if self.lines[replica].try_send((self.request.clone(), asker)).is_ok() {
+            if self.lines.lanes[self.lane][replica].try_send((self.request.clone(), asker)).is_ok()
+            {
                 self.asked |= 1 << replica;
                 self.arriving.push(answer.map(move |answer| (replica, answer.ok())).boxed());
             }

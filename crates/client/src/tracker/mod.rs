@@ -271,6 +271,19 @@ impl<T> Tracker<T> {
         Ok(())
     }
 
+    /// Starts again with another committee, which is sent all that is unsettled, in order. What the
+    /// last one said no longer counts, but it may have passed on anything that it was sent.
+    pub(crate) fn regroup(&mut self, replicas: usize, faults: usize, limits: Limits) {
+        for (_, slot) in self.slots.iter_from(0) {
+            slot.stranded |= slot.awaited | slot.voted != 0;
+            (slot.awaited, slot.voted, slot.refused, slot.first) = (0, 0, 0, None);
+            slot.others.clear();
+        }
+        (self.credits, self.backlogs) =
+            (Credits::new(replicas, faults), vec![Backlog::default(); replicas]);
+        (self.connected, self.needed, self.limits) = (0, faults + 1, limits);
+    }
+
     pub(crate) fn link_up(&mut self, replica: usize) {
         self.connected |= 1 << replica;
         self.backlogs[replica] = Backlog::default();

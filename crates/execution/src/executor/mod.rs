@@ -134,7 +134,17 @@ impl Executor {
         &mut self,
         ordered: Ordered,
     ) -> Result<(Vec<Page>, Option<Reached>), ApplicationError> {
-        let Ordered { height, time, windows, cut_cycle, checkpoint, saved, deadline, .. } = ordered;
+        let Ordered {
+            height,
+            time,
+            windows,
+            cut_cycle,
+            checkpoint,
+            saved,
+            successor,
+            deadline,
+            ..
+        } = ordered;
         (self.executed.height, self.time, self.ordering_deadline) = (height, time, deadline);
         self.executed.cycle_cuts += u64::from(cut_cycle);
         let sizes: Vec<_> = windows.iter().map(Vec::len).collect();
@@ -144,7 +154,7 @@ impl Executor {
         });
         let log = transactions.map(|all| self.extend_log(all, &sizes)).transpose()?;
         self.outcomes.expire(time);
-        Ok((log.unwrap_or_default(), checkpoint.then(|| self.reach(saved))))
+        Ok((log.unwrap_or_default(), checkpoint.then(|| self.reach(saved, successor))))
     }
 
     /// Executes a block's `transactions`, which make windows of these `sizes`, and cuts them into pages.

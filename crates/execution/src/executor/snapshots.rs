@@ -1,12 +1,12 @@
 //! Saving the executor for a snapshot, and taking one up again.
 
 use bytes::Bytes;
-use flashorder_types::Transaction;
 use flashorder_types::client::Executed;
 use flashorder_types::codec::{self, Raw};
 use flashorder_types::messages::Checkpoint;
 use flashorder_types::pipeline::{Reached, Saved};
 use flashorder_types::state::{Frozen, Position};
+use flashorder_types::{Digest, Transaction};
 
 use super::Executor;
 use crate::{ApplicationError, Hosted};
@@ -20,12 +20,19 @@ pub(super) fn work(transactions: &[Transaction]) -> u64 {
 }
 
 impl Executor {
-    pub(super) fn reach(&mut self, ordering: Option<Bytes>) -> Reached {
+    pub(super) fn reach(&mut self, ordering: Option<Bytes>, successor: Option<Digest>) -> Reached {
         let Executed { height, entries, windows, cycle_cuts, log_digest, state_digest, .. } =
             self.executed();
         let time = self.time;
-        let checkpoint =
-            Checkpoint { height, time, entries, log_digest, state_digest, snapshot: None };
+        let checkpoint = Checkpoint {
+            height,
+            time,
+            entries,
+            log_digest,
+            state_digest,
+            snapshot: None,
+            successor,
+        };
         let Some(ordering) = ordering else {
             return Reached { checkpoint, saved: None, frozen: None };
         };

@@ -37,6 +37,7 @@ use batcher::Batcher;
 use custody::{Chunk, Kept};
 use homes::Homes;
 use ledger::{Body, Ledger, is_forgotten, record};
+pub use recovery::in_custody;
 
 /// Fresh bodies are sealed when they come to this many bytes, which bounds one inbox record.
 const MAX_FRESH_BYTES: usize = 1 << 20;
@@ -66,6 +67,8 @@ pub enum Input {
     Share,
     /// The primary is about to propose: seal what is open. This many of its headers are uncertified.
     Flush(u64),
+    /// The epoch is over: store all that has been taken, and take no more.
+    Close,
 }
 
 /// What the worker tells other stages.
@@ -91,6 +94,8 @@ pub enum Output {
     Refused(ClientId, Vec<Receipt>),
     /// What to do with a client's connection.
     Notice(ClientId, Notice),
+    /// All that was taken before [`Input::Close`] is on disk.
+    Closed,
 }
 
 /// The worker's state.
@@ -132,6 +137,7 @@ pub struct Worker {
     lag: u64,
     /// How long a tick lasts when no round ends it.
     idle_tick: Duration,
+    is_closed: bool,
 }
 
 impl Worker {
@@ -249,6 +255,12 @@ impl Machine for Worker {
 
     fn handle(&mut self, input: Input, now: Timestamp, effects: &mut Effects<Output>) {
         match input {
+            _ if self.is_closed => {}
+            Input::Close => {
+                self.seal(now, effects);
+                self.is_closed = true;
+                effects.emit_durable(Output::Closed);
+            }
             Input::Submit(origin, submissions) => self.on_submit(origin, submissions, now, effects),
             Input::Join(origin) => self.admission.join(origin, now, effects),
             Input::Leave(client) => self.admission.leave(client, now),
@@ -302,9 +314,13 @@ impl Machine for Worker {
             self.forget_at(),
             self.admission.deadline(),
         ])
+        .filter(|_| !self.is_closed)
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
+        if self.is_closed {
+            return;
+        }
         while let Some((_, ids)) = self.relayed.pop_front_if(|(due, _)| *due <= now) {
             for id in ids {
                 if self.can_log() || self.ledger.get(&id).is_some() {

@@ -58,6 +58,7 @@ impl Worker {
             lag: 0,
             ticked: now,
             next_chunk: 0,
+            is_closed: false,
         })
     }
 
@@ -74,13 +75,9 @@ impl Worker {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) -> Result<(), DiskError> {
-        let stored = || disk.scan(Table::Inbox.at(0).onwards()).map(|it| Ok(it?.0.index));
-        self.next_chunk = stored().next_back().transpose()?.map_or(0, |last| last + 1);
-        let in_custody: Option<Vec<u64>> = disk.load(Table::Custody.only())?;
-        for number in in_custody.map_or_else(|| stored().collect(), Ok)? {
-            let key = Table::Inbox.at(number);
-            let bodies: Vec<Transaction> =
-                disk.load(key)?.ok_or_else(|| DiskError::damaged(key, "it is missing"))?;
+        let last = disk.scan(Table::Inbox.at(0).onwards()).next_back().transpose()?;
+        self.next_chunk = last.map_or(0, |(key, _)| key.index + 1);
+        for (number, bodies) in in_custody(disk)? {
             bodies.iter().for_each(|body| self.kept.add(body));
             for body in bodies.iter().filter(|body| !is_forgotten(body.id(), now)) {
                 let logged = self.ledger.get(&body.id()).is_some();
@@ -94,6 +91,17 @@ impl Worker {
         }
         Ok(())
     }
+}
+
+/// The chunks of the inbox that may hold a body which no certified header covers, with their numbers.
+pub fn in_custody(disk: &dyn Disk) -> Result<Vec<(u64, Vec<Transaction>)>, DiskError> {
+    let stored = || disk.scan(Table::Inbox.at(0).onwards()).map(|it| Ok(it?.0.index)).collect();
+    let numbers: Vec<u64> = disk.load(Table::Custody.only())?.map_or_else(stored, Ok)?;
+    let load = |number| {
+        let key = Table::Inbox.at(number);
+        Ok((number, disk.load(key)?.ok_or_else(|| DiskError::damaged(key, "it is missing"))?))
+    };
+    numbers.into_iter().map(load).collect()
 }
 
 /// What peers still charge us for the batches in `disk`.

@@ -6,6 +6,7 @@ use flashorder_network::Lane;
 use flashorder_types::ReplicaId;
 use flashorder_types::client::Reply;
 use flashorder_types::messages::Fetch;
+use flashorder_types::storage::EpochView;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::oneshot;
 
@@ -44,9 +45,14 @@ impl Actor for Reader {
             // The peer is asking faster than it reads, and others should not wait for an answer that
             // would be dropped.
             Message::Serve(peer, ..)
-                if self.router.network.room(peer.index(), Lane::Sync) < Fetch::MAX_BYTES => {}
+                if self
+                    .router
+                    .network
+                    .as_ref()
+                    .is_none_or(|it| it.room(peer.index(), Lane::Sync) < Fetch::MAX_BYTES) => {}
             Message::Serve(peer, fetch, _credit) => {
-                let packets = flashorder_replica::serve(&self.disk, peer, fetch)?;
+                let disk = EpochView::new(&self.disk, self.router.committee.epoch());
+                let packets = flashorder_replica::serve(&disk, peer, fetch)?;
                 packets.into_iter().for_each(|packet| self.router.send(packet));
             }
             Message::Log { from, limit, answer, _credit } => {

@@ -10,12 +10,13 @@ use flashorder_types::Timestamp;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tracing::Span;
 
 use crate::credit::{self, Budget, Credit};
 use crate::router::Router;
 
-/// An input, or none for the timer.
-pub(crate) struct Message(pub(crate) Option<Input>, pub(crate) Credit);
+/// An input, or none for the timer, and the span to handle it in if it carries a sampled transaction.
+pub(crate) struct Message(pub(crate) Option<Input>, pub(crate) Credit, pub(crate) Option<Span>);
 
 pub(crate) struct StageActor;
 
@@ -68,13 +69,15 @@ impl Actor for StageActor {
     async fn handle(
         &self,
         _: ActorRef<Message>,
-        Message(input, credit): Message,
+        Message(input, credit, span): Message,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         let now = state.router.clock.now();
         let (woken, started) = (input.is_none(), Instant::now());
         let metrics = state.router.metrics.stage(state.id);
         metrics.cpu.measure(|| {
+            let _span = span.map(Span::entered);
+            let _step = state.router.vitals.step_of(state.id).map(|it| it.time(now));
             let effects = match input {
                 Some(input) => state.stage.handle(input, now),
                 None => state.stage.wake(now),
@@ -108,7 +111,7 @@ async fn ring(
         let wake = async {
             if let Some(due) = due {
                 tokio::time::sleep(due.since(router.clock.now())).await;
-                let _ = stage.send_message(Message(None, budget.take(0).await));
+                let _ = stage.send_message(Message(None, budget.take(0).await, None));
             }
             future::pending::<()>().await;
         };

@@ -55,6 +55,7 @@ impl State {
         if sync || !self.writes.is_empty() {
             let started = Instant::now();
             let writes = mem::take(&mut self.writes);
+            let _step = self.router.vitals.disk.time(self.router.clock.now());
             self.router.metrics.store.measure(|| self.disk.commit(writes, sync))?;
             self.router.metrics.committed(self.bytes, started.elapsed());
         }

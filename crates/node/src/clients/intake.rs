@@ -22,6 +22,8 @@ const LEAST_PACE: usize = 128 << 10;
 pub(crate) struct Share {
     pub(crate) requests: Budget,
     pub(crate) reads: Budget,
+    /// Held by the one question of its followers that is in line for an answer.
+    pub(crate) pulls: tokio::sync::Mutex<()>,
 }
 
 pub(crate) struct Intake {
@@ -50,6 +52,7 @@ impl Intake {
         let share = Arc::new(Share {
             requests: Budget::new(credit::SENDER),
             reads: Budget::new(credit::SENDER_READS),
+            pulls: Default::default(),
         });
         shares.insert(sender, Arc::downgrade(&share));
         share

@@ -10,9 +10,11 @@ use std::time::Duration;
 use flashorder_network::{ClientListener, FrameReader, FrameWriter};
 use flashorder_replica::wiring;
 use flashorder_types::client::{
-    Detailed, Origin, Pacing, Receipt, Refusal, Reply, Request, Sender, Submission, Verdict,
+    Detailed, MAX_HANDOVERS, Origin, Pacing, Proof, Receipt, Refusal, Reply, Request, Sender,
+    Submission, Verdict,
 };
 use flashorder_types::codec::Blob;
+use flashorder_types::epoch::{Approval, Charter};
 use flashorder_types::{ClientId, codec};
 use tokio::task::JoinSet;
 
@@ -40,7 +42,14 @@ async fn serve(client: ClientId, mut writer: FrameWriter, reader: FrameReader, s
     let signals = router.clients.open(client, sender);
     let origin = Origin { client, sender, pacing };
     let (revision, binding) = (writer.revision(), writer.binding());
-    let mut session = Session { origin, revision, binding, signals: &signals, service: &service };
+    let mut session = Session {
+        origin,
+        revision,
+        binding,
+        is_member: false,
+        signals: &signals,
+        service: &service,
+    };
     let (closed, mut cut) = (writer.closed(), signals.cut.subscribe());
     let write = async {
         loop {
@@ -72,6 +81,8 @@ struct Session<'a> {
     origin: Origin,
     revision: u8,
     binding: [u8; 32],
+    /// Whether it has proved the key of a member of the newest committee, or of the one before.
+    is_member: bool,
     signals: &'a Signals,
     service: &'a Service,
 }
@@ -96,12 +107,13 @@ impl Session<'_> {
             let (frame, credit) = router.intake.read(&mut reader, length, &share).await?;
             let request = router.metrics.ingress.measure(|| codec::decode(&frame));
             match request.map_err(|error| format!("bad request: {error}"))? {
-                Request::Submit(items) if router.may_submit(self.origin.sender) => {
+                Request::Submit(items) if self.may_submit(&items) => {
                     router.submit(self.origin, items, &mut spent, &credit).await;
                 }
                 Request::Submit(items) => self.refuse_unlisted(&items),
                 Request::Status => router.route(wiring::ask_status(client), &credit),
                 Request::Identify(proof) => {
+                    self.is_member |= is_first && self.proves_member(&proof);
                     let roster = router.roster.as_ref().filter(|_| is_first);
                     if let Some(sender) = roster.and_then(|it| it.identify(&proof, self.binding)) {
                         reader.count_as(sender);
@@ -109,6 +121,14 @@ impl Session<'_> {
                         (self.origin.sender, share) = (sender, router.intake.share(sender));
                         self.join(&credit);
                     }
+                }
+                Request::Pull(question) => {
+                    drop(credit);
+                    let Service { router, disk, feed, .. } = self.service;
+                    let (store, asker) =
+                        ((router.clone(), disk.clone()), (&*share, self.is_member));
+                    let replies = feed.answer(store, asker, &question.0).await?;
+                    replies.iter().for_each(|reply| router.clients.send(client, reply));
                 }
                 question => {
                     // It may take long, and must not hold up other clients' requests meanwhile.
@@ -144,8 +164,30 @@ impl Session<'_> {
                     result: result.map(Blob),
                 })
             }
+            Request::Handovers(epoch) => {
+                let lineage = &router.membership.lineage;
+                let handovers = lineage.since(epoch).iter().take(MAX_HANDOVERS).cloned();
+                Reply::Handovers(Charter::of(lineage.first()).into(), handovers.collect())
+            }
+            Request::Vet(charter) => Reply::Vetted(self.service.vet(share, *charter).await),
+            Request::Report => Reply::Report(self.service.report(None).to_string()),
             _ => return Err("this replica does not know that request"),
         })
+    }
+
+    /// A member's approval needs no listed sender, because it carries that member's signature.
+    fn may_submit(&self, items: &[Submission]) -> bool {
+        let router = &self.service.router;
+        router.may_submit(self.origin.sender)
+            || matches!(items, [only] if Approval::open(&only.transaction, &router.committee).is_some())
+    }
+
+    fn proves_member(&self, proof: &Proof) -> bool {
+        let lineage = &self.service.router.membership.lineage;
+        let recent =
+            [Some(lineage.newest()), lineage.get(lineage.newest().epoch().saturating_sub(1))];
+        let is_listed = |key| recent.iter().flatten().any(|it| it.position(&key).is_some());
+        proof.proven_key(self.binding).is_some_and(is_listed)
     }
 
     /// Has the worker give the client its first credit, if it may submit.

@@ -30,6 +30,10 @@ pub(super) async fn submit(
     let largest = router.committee.limits().max_payload_bytes;
     let body =
         body::read(&headers, body, body::limit_for(largest), || Refusal::TooLarge.into()).await?;
+    if router.me.is_none() {
+        let why = "this process does not vote, so it takes no transactions; send them to a gateway";
+        return Err(Failure::unavailable(why));
+    }
     if !router.may_submit(caller.sender()) {
         return Err(Refusal::Unlisted.into());
     }

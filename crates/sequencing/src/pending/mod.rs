@@ -6,11 +6,12 @@ mod slots;
 #[cfg(test)]
 mod tests;
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
 use flashorder_types::messages::{Observations, Part, Verified};
-use flashorder_types::pipeline::{Answers, SubDag, Watch};
+use flashorder_types::pipeline::{Answers, Obstacle, SubDag, Watch};
 use flashorder_types::planted::Defect;
 use flashorder_types::{
     Committee, Height, ReplicaId, Rules, Timestamp, Transaction, TxId, Version,
@@ -112,6 +113,30 @@ impl Pending {
             next_expiry: None,
             committee,
         }
+    }
+
+    pub(crate) fn committee(&self) -> &Committee {
+        &self.committee
+    }
+
+    /// Drops all the evidence, and goes on under `committee`. The released ids are still remembered.
+    pub(crate) fn begin_epoch(&mut self, committee: Arc<Committee>) {
+        self.drop_slots(|_, _| true);
+        self.compact();
+        self.logs.resize(committee.size(), Vec::new());
+        self.times.resize(committee.size(), Vec::new());
+        self.committee = committee;
+    }
+
+    /// The transaction that is not ready and is in the most logs. Of several, the first to expire.
+    pub(crate) fn obstacle(&self) -> Option<Obstacle> {
+        let all = self.slots.iter().map(|slot| slot as usize).map(|slot| Obstacle {
+            id: self.slots.ids[slot],
+            logs: self.slots.logs[slot].count_ones() as usize,
+            has_body: self.slots.bodies[slot].is_some(),
+        });
+        let unready = all.filter(|it| !it.has_body || it.logs < self.committee.quorum());
+        unready.max_by_key(|it| (it.logs, Reverse(it.id.expiry())))
     }
 
     /// Where `id` is in the log, if it has been released and is still remembered.

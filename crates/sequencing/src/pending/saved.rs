@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use flashorder_types::{GRACE, Height, Page, Timestamp, Transaction, TxId};
+use flashorder_types::{GRACE, Height, Page, ReplicaId, Timestamp, Transaction, TxId};
 use serde::{Deserialize, Serialize};
 
 use super::{Interned, Pending};
@@ -26,6 +26,25 @@ pub(crate) struct SavedPending<'a> {
 }
 
 impl SavedPending<'_> {
+    fn slot(&self, slot: u32) -> Option<&Slot> {
+        self.slots.get(slot as usize)?.as_ref()
+    }
+
+    pub(crate) fn log_of(&self, author: ReplicaId) -> Vec<TxId> {
+        let log = self.logs.get(author.index()).into_iter().flatten();
+        log.filter_map(|&slot| Some(self.slot(slot)?.id)).collect()
+    }
+
+    pub(crate) fn bodies(&self) -> Vec<Transaction> {
+        self.bodies.iter().filter_map(|&slot| self.slot(slot)?.body.clone()).collect()
+    }
+
+    /// What the next epoch starts from: no evidence, for a committee of `replicas`.
+    pub(crate) fn emptied(self, replicas: usize) -> Self {
+        let (logs, times) = (vec![Vec::new(); replicas].into(), vec![Vec::new(); replicas].into());
+        Self { slots: Vec::new(), logs, times, bodies: Cow::default(), ..self }
+    }
+
     /// Whether each log holds exactly the slots that say so, once each, and `bodies` likewise.
     fn is_consistent(&self, replicas: usize) -> bool {
         let lists_exactly = |list: &[u32], belongs: &dyn Fn(&Slot) -> bool| {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use flashorder_mempool::Frontier;
 use flashorder_types::messages::{Message, Part, PartKind, Run, Stored, Verified, Verify, Vertex};
 use flashorder_types::pipeline::SubDag;
-use flashorder_types::storage::{Disk, Key, MemoryDisk, Table, Write};
+use flashorder_types::storage::{Disk, EpochView, Key, MemoryDisk, Table, Write};
 use flashorder_types::{Committee, Digest, ReplicaId, TxId, codec};
 
 use crate::Check;
@@ -52,12 +52,14 @@ impl Evidence {
             Ok(Message::Block(it)) => {
                 self.blocks = self.blocks.max(key.index);
                 let tips = it.block.tips.iter();
-                let tips = tips.map(|tip| (Run::Headers(tip.author).key(tip.index), tip.digest));
+                let tips = tips.map(|tip| {
+                    (Run::Headers(tip.author).key(tip.index).shifted(key.epoch), tip.digest)
+                });
                 tips.chain([(key, it.digest())]).collect()
             }
             _ => Vec::new(),
         };
-        for (key @ Key { table, author, index }, digest) in decided {
+        for (key @ Key { table, author, index, .. }, digest) in decided {
             ensure!(
                 *self.certified.entry(key).or_insert(digest) == digest,
                 Agreement,
@@ -83,10 +85,11 @@ impl Evidence {
         batched
     }
 
-    /// What each committed block added, as far as any honest replica has held all of it.
+    /// What each of `committee`'s committed blocks added, as far as any honest replica has held all of it.
     pub(crate) fn committed(&self, committee: &Committee) -> Checked<Vec<SubDag>> {
         let (mut disk, mut blocks) = (MemoryDisk::default(), Vec::new());
-        for (&key, &digest) in &self.certified {
+        let epoch = committee.epoch().cast_signed();
+        for (&key, &digest) in self.certified.iter().filter(|(key, _)| key.epoch == epoch) {
             let messages = self.copies(key, digest).filter_map(|it| codec::decode(it).ok());
             let best = messages.max_by_key(|it| matches!(it, Message::Certificate(_)));
             if let Some(Message::Block(block)) = best {
@@ -95,7 +98,7 @@ impl Evidence {
                 disk.apply(Write::Put(key, codec::encode(&vertex.message())));
                 for kind in PartKind::BOTH {
                     for (index, digest) in vertex.header().span(kind).iter() {
-                        let key = Run::Parts(kind, key.author).key(index);
+                        let key = Run::Parts(kind, key.author).key(index).shifted(epoch);
                         if let Some(part) = self.copies(key, digest).next() {
                             disk.apply(Write::Put(key, part.clone()));
                         }
@@ -105,7 +108,11 @@ impl Evidence {
         }
         let (mut frontier, mut sub_dags) = (Frontier::genesis(committee.size()), Vec::new());
         for block in blocks {
-            let added = frontier.advance(&block.block, committee, &disk as &dyn Disk);
+            let added = frontier.advance(
+                &block.block,
+                committee,
+                &EpochView::new(&disk, committee.epoch()) as &dyn Disk,
+            );
             match added.map_err(|why| Check::Health.failed(why.to_string()))? {
                 Some(sub_dag) => sub_dags.push(sub_dag),
                 None => break,

@@ -1,6 +1,7 @@
 //! Fairness against the true receive orders, from the definitions and with no code of the engines.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use flashorder_types::{Committee, ReplicaId, TxId};
 use foldhash::HashSet;
@@ -18,13 +19,14 @@ fn ahead(a: &Ranks, b: &Ranks) -> usize {
     a.iter().zip(b).filter(|(a, b)| a < b).count()
 }
 
-/// Checks the log against the orders in which the truthful replicas `received`. Returns how many
+/// Checks the entries that `committee` released, at the `positions`, against all later ones and the orders
+/// in which its truthful replicas `received`. Returns how many
 /// pairs had to be in order, and how many of those were inverted on a cycle.
 ///
 /// A pair must be in order if the truthful replicas that saw it the other way round, together with
 /// all the other replicas, are fewer than τ. That includes every pair on which γn agree.
 pub(crate) fn audit(
-    committee: &Committee,
+    (committee, positions): (&Committee, Range<usize>),
     received: &BTreeMap<ReplicaId, Vec<TxId>>,
     log: &Log,
     evidence: &Evidence,
@@ -46,7 +48,9 @@ pub(crate) fn audit(
     let (tau, untruthful) = (rules.params.tau(), rules.params.nodes - received.len());
     let (mut required, mut inverted) = (0, Vec::new());
     for (late, a) in entries.iter().enumerate() {
-        for (early, b) in entries[..late].iter().enumerate() {
+        for (early, b) in
+            entries.iter().enumerate().take(late.min(positions.end)).skip(positions.start)
+        {
             if a.window == b.window && !PROTECTING.contains(&&*rules.engine.name) {
                 continue;
             }

@@ -98,3 +98,41 @@ impl<'a> Waiting<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use flashorder_types::messages::{Observations, Part};
+    use flashorder_types::{Digest, Member, Signer};
+
+    use super::*;
+    use crate::world::KEYS;
+
+    #[test]
+    fn only_a_liar_loses_its_newest_entries_without_bodies_and_only_after_their_block() {
+        let mut rules = crate::plan::rules(5, "none");
+        rules.limits.max_unready = 16;
+        let members =
+            KEYS[..5].iter().map(|key| Member::new(key.verifying_key(), "", "")).collect();
+        let committee = std::sync::Arc::new(Committee::new(members, rules).unwrap());
+        let mut seen = Observations::default();
+        (1..=17).for_each(|id| seen.push(TxId([id; 32]), Timestamp(0)));
+        let segment = |author: usize| {
+            let signer = Signer::new(KEYS[author].clone(), committee.clone()).unwrap();
+            Part::segment(&signer, 0, Digest::default(), seen.clone())
+        };
+        let block = |height, parts| SubDag {
+            height: Height(height),
+            version: Version::LATEST,
+            time: Timestamp(1),
+            parts,
+        };
+        let (blocks, log) =
+            (vec![block(1, vec![segment(0), segment(1)]), block(2, Vec::new())], Log::default());
+        let mut waiting = Waiting::new(&committee, vec![ReplicaId(1)], blocks, &log);
+        let mut newest = |height| {
+            waiting.at(Height(height)).into_iter().find(|it| it.0 == TxId([17; 32])).unwrap().1
+        };
+        assert_eq!(newest(1)[..2], [16, 16]);
+        assert_eq!(newest(2)[..2], [16, u32::MAX]);
+    }
+}

@@ -131,7 +131,7 @@ impl TryFrom<EncodedBlock> for Block {
 }
 
 impl Block {
-    /// The block that every chain starts from. Its id is the default one.
+    /// The block that the first epoch's chain starts from. Its id is the default one.
     pub fn genesis(replicas: usize) -> Self {
         Self {
             version: Version::FIRST,
@@ -146,15 +146,22 @@ impl Block {
         }
     }
 
+    /// The block that the next epoch's chain starts from, if this is the last of its own. It takes
+    /// this one's place, at the same height.
+    pub fn next_genesis(&self, replicas: usize) -> Self {
+        let parent = BlockId { height: self.height(), ..BlockId::default() };
+        Self { version: self.version, parent, time: self.time, ..Self::genesis(replicas) }
+    }
+
     /// Its height.
     pub fn height(&self) -> Height {
-        if self.view == View(0) { Height(0) } else { self.parent.height.next() }
+        if self.view == View(0) { self.parent.height } else { self.parent.height.next() }
     }
 
     /// What votes for it name.
     pub fn id(&self) -> BlockId {
         if self.view == View(0) {
-            return BlockId::default();
+            return self.parent;
         }
         BlockId { view: self.view, height: self.height(), contents: Digest::of("block", self) }
     }
@@ -209,7 +216,7 @@ impl Verify for Block {
     }
 }
 
-/// A quorum's votes for a block. The default value certifies genesis.
+/// A quorum's votes for a block. A genesis block, which is of view 0, needs none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct QuorumCertificate {
     /// The block.
@@ -230,7 +237,8 @@ impl Verify for QuorumCertificate {
     }
 
     fn check(&self, digest: &Digest, committee: &Committee) -> Result<(), Invalid> {
-        if *self == Self::default() {
+        let genesis = BlockId { height: self.block.height, ..BlockId::default() };
+        if self.block == genesis && self.signatures.0.is_empty() {
             return Ok(());
         }
         self.signatures.check(Kind::Block, digest, committee)

@@ -1,16 +1,18 @@
 //! Checkpoints, and the snapshots and log pages that they vouch for.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::{Invalid, Run, Signatures, Verify, require, require_signed};
 use crate::storage::Key;
+use crate::version::Extended;
 use crate::{
     Committee, Digest, Hasher, Height, Kind, Page, ReplicaId, Signature, Timestamp, codec,
 };
 
 /// What executing the chain up to one block came to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(from = "EncodedCheckpoint")]
 pub struct Checkpoint {
     /// The block's height.
     pub height: Height,
@@ -24,6 +26,30 @@ pub struct Checkpoint {
     pub state_digest: Digest,
     /// The digest of the first [`Chunk`] of the snapshot taken here, if one is.
     pub snapshot: Option<Digest>,
+    /// The digest of the next committee's charter, if the block is the last of its epoch.
+    pub successor: Option<Digest>,
+}
+
+/// The fields in their order, with the successor as an addition to the height.
+type EncodedCheckpoint =
+    (Extended<Digest, { u64::MAX }>, Timestamp, u64, Digest, Digest, Option<Digest>);
+
+impl From<EncodedCheckpoint> for Checkpoint {
+    fn from(encoded: EncodedCheckpoint) -> Self {
+        let (Extended(height, successor), time, entries, log_digest, state_digest, snapshot) =
+            encoded;
+        let height = Height(height);
+        Self { height, time, entries, log_digest, state_digest, snapshot, successor }
+    }
+}
+
+impl Serialize for Checkpoint {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { height, time, entries, log_digest, state_digest, snapshot, successor } = *self;
+        let encoded: EncodedCheckpoint =
+            (Extended(height.0, successor), time, entries, log_digest, state_digest, snapshot);
+        encoded.serialize(serializer)
+    }
 }
 
 impl Checkpoint {

@@ -9,6 +9,7 @@ mod checkpoint;
 mod conduct;
 mod header;
 mod part;
+mod pull;
 mod quorum;
 mod stored;
 mod timeout;
@@ -29,6 +30,7 @@ pub use part::{
     Content, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_SEGMENT_IDS, Observations, PART_WINDOW,
     Part, PartKind,
 };
+pub use pull::{Carry, Pull, Reading, Wanted};
 pub use quorum::Signatures;
 pub use stored::Stored;
 pub use timeout::{Progress, Timeout, TimeoutCertificate};
@@ -36,6 +38,7 @@ pub use tip::{MAX_TIPS, ROUNDS_AHEAD, TipId, Vertex};
 pub use verified::{Invalid, Verified, Verify};
 use verified::{require, require_cut, require_member, require_signed};
 
+use crate::epoch::Handover;
 use crate::storage::{Key, Table};
 use crate::{Cut, Height, Page, ReplicaId, Version, View};
 
@@ -101,6 +104,14 @@ pub enum Message {
     Unresolved,
     /// A batch or a segment in the store, less what the inbox holds. No peer may send it.
     PackedPart(Arc<PackedPart>),
+    /// A question on the client port. This and the next three never pass between replicas' own ports.
+    Pull(Arc<Pull>),
+    /// In an answer: proof that a committee has handed over.
+    Handover(Arc<Handover>),
+    /// In an answer: the source votes in this epoch.
+    Voting(u32),
+    /// In an answer: some of what the source took into an epoch.
+    Carry(Arc<Carry>),
 }
 
 /// A class of traffic with its own stream and queues, so that one never waits behind another.

@@ -80,7 +80,6 @@ pub(crate) fn run(args: Args) -> Outcome {
         stamper: Stamper { lifetime, expires_at: 0, stamped: HashSet::new() },
         in_flight: args.in_flight.into(),
         most_inputs,
-        quorum: committee.quorum(),
         lines,
         waiting: VecDeque::new(),
         busy: BTreeSet::new(),
@@ -155,7 +154,6 @@ struct Run {
     stamper: Stamper,
     in_flight: usize,
     most_inputs: u64,
-    quorum: usize,
     lines: Lines,
     /// Those from number `printed` on.
     waiting: VecDeque<(Transaction, Option<Fate>)>,
@@ -175,7 +173,7 @@ impl Run {
         let (mut reading, mut cut_short, mut retry_at) = (true, None, Instant::now());
         let mut warn_from = Some(Instant::now() + CONNECTING);
         while reading || !self.waiting.is_empty() {
-            let (reached, quorum) = (pipeline.connected(), self.quorum);
+            let (reached, quorum) = (pipeline.connected(), pipeline.committee().quorum());
             if reached < quorum && warn_from.take_if(|from| *from <= Instant::now()).is_some() {
                 warn(format_args!(
                     "only {reached} replicas answer, and a commit takes {quorum}; start the others"

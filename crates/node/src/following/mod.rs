@@ -1,0 +1,7 @@
+//! Following over the client port: asking sources, and answering those for whom we are one.
+
+mod asking;
+mod feeding;
+
+pub(crate) use asking::{Sources, discover};
+pub(crate) use feeding::Feed;
