@@ -149,7 +149,7 @@ def check_table(page: Element, section: str, wanted: list[dict[str, str]]) -> No
 
 
 def check_figures(page: Element, runs: list[Json]) -> None:
-    summary, stages, fairness = [], [], []
+    summary, stages, latency, fairness = [], [], [], []
     for run in runs:
         labels = {"engine": run["engine"], "workload.rate": str(run["rate"])}
         figures = {f"{p} ms": f"{run['latency_ms'][p]:,.1f}" for p in ("p50", "p95", "p99")}
@@ -158,6 +158,8 @@ def check_figures(page: Element, runs: list[Json]) -> None:
         figures["peak MB"] = f"{run['peak_rss_mb']:,.0f}"
         summary.append(labels | figures)
         stages.append(labels | {t["stage"]: f"{t['us']:,.1f}" for t in run["costs"]["stages"]})
+        if legs := run["costs"]["latency"]:
+            latency.append(labels | {t["stage"]: f"{t['us'] / 1e3:,.1f}" for t in legs})
         if fair := run["fairness"]:
             figures = {
                 "robust pairs in order": f"{fair['rps']:.4f}",
@@ -172,6 +174,7 @@ def check_figures(page: Element, runs: list[Json]) -> None:
             expect(f"shows {warning!r}", warning in page.by_id("warnings").text(), True)
     check_table(page, "summary", summary)
     check_table(page, "stages", stages)
+    check_table(page, "latency", latency)
     check_table(page, "fairness", fairness)
 
     trips = [trip for run in runs for trip in run["round_trips"]]

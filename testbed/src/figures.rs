@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub struct Injected {
     /// When, in seconds since the load began.
     pub at_s: f64,
-    /// `kill`, `restart`, `pause`, `resume`, `partition`, `heal` or `byzantine`.
+    /// `kill`, `restart`, `pause`, `resume`, `partition`, `heal`, `byzantine` or `handover`.
     pub action: String,
     /// The replicas that it was done to. For a partition, those cut off from the rest.
     pub replicas: Vec<ReplicaId>,
@@ -25,6 +25,9 @@ pub struct Costs {
     /// CPU time in each stage, in checking messages and in writing the store. The rest of `cpu_us`
     /// is QUIC, the kernel and the store's background work.
     pub stages: Vec<StageTime>,
+    /// The mean time on the clock that a sampled transaction spent in each stage, waiting included.
+    #[serde(default)]
+    pub latency: Vec<StageTime>,
     /// Bytes sent to other replicas.
     pub sent_bytes: f64,
     /// Bytes handed to the store.

@@ -30,6 +30,7 @@ pub(crate) fn parts(options: &Options, hosts: &[Host]) -> Vec<Part> {
             action: Action::Kill,
             replicas,
             behaviour: None,
+            engine: None,
         });
         faults.sort_by_key(|fault| fault.at);
     }

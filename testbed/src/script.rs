@@ -50,6 +50,9 @@ pub(crate) struct Fault {
     #[serde(default)]
     pub(crate) replicas: Vec<ReplicaId>,
     pub(crate) behaviour: Option<Behaviour>,
+    /// The next committee's engine, if a handover changes it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) engine: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,6 +65,8 @@ pub(crate) enum Action {
     Partition,
     Heal,
     Byzantine,
+    /// The committee hands over to one in which the replicas named have new keys and empty stores.
+    Handover,
 }
 
 impl Action {

@@ -107,7 +107,20 @@ fn mean(all: &[&Costs]) -> Option<Costs> {
             us: of(&|it| Some(it.stages.get(place)?.us))?,
         })
     };
+    // A replica that was always behind the others has no samples.
+    let sampled: Vec<_> = all.iter().map(|it| &it.latency).filter(|it| !it.is_empty()).collect();
+    let leg = |(place, first): (usize, &StageTime)| {
+        let sum: f64 =
+            sampled.iter().map(|it| it.get(place).map(|leg| leg.us)).sum::<Option<_>>()?;
+        Some(StageTime { stage: first.stage.clone(), us: sum / sampled.len() as f64 })
+    };
     Some(Costs {
+        latency: sampled
+            .first()
+            .into_iter()
+            .flat_map(|it| it.iter().enumerate())
+            .filter_map(leg)
+            .collect(),
         stages: all.first()?.stages.iter().enumerate().filter_map(stage).collect(),
         cpu_us: of(&|it| it.cpu_us),
         sent_bytes: of(&|it| Some(it.sent_bytes))?,

@@ -96,9 +96,9 @@ impl ClientListener {
         self.listener.address
     }
 
-    /// Closes the port and tells every client so.
-    pub async fn close(&self) {
-        self.listener.close().await;
+    /// Closes the port and tells every client so, waiting at most `patience` for that to leave.
+    pub async fn close(&self, patience: Duration) {
+        self.listener.close(patience).await;
     }
 }
 

@@ -24,6 +24,7 @@ use crate::{
     conditions::{Shaped, Shaping},
     error::code,
     tls,
+    unplugged::Unplugged,
 };
 
 /// quinn hands the kernel up to ten datagrams as one buffer, and a buffer over 65,507 bytes is
@@ -35,7 +36,6 @@ const MAX_HANDSHAKES: usize = 256;
 /// sources cannot take the remaining places.
 const UNPROVEN_HANDSHAKES: usize = 64;
 pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
-const CLOSE_TIME: Duration = Duration::from_millis(250);
 pub(crate) const FAREWELL: &[u8] = b"the replica is shutting down";
 /// The bytes in transit to one replica, over all its peers' lanes.
 const ALL_LANES: usize = 192 << 20;
@@ -217,10 +217,14 @@ impl Listener {
         self.endpoint.close(code::REASON, FAREWELL);
     }
 
-    /// Hangs up, and gives the packets that say so time to leave.
-    pub(crate) async fn close(&self) {
+    /// Hangs up, gives the packets that say so at most `patience` to leave, and frees the port.
+    pub(crate) async fn close(&self, patience: Duration) {
         self.hang_up();
-        let _ = timeout(CLOSE_TIME, self.endpoint.wait_idle()).await;
+        let _ = timeout(patience, self.endpoint.wait_idle()).await;
+        // Twice, because an endpoint also keeps the socket before its present one.
+        for _ in 0..2 {
+            let _ = self.endpoint.rebind_abstract(Arc::new(Unplugged(self.address)));
+        }
     }
 }
 

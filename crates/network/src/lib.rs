@@ -55,6 +55,7 @@ mod places;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod unplugged;
 
 pub use client::{ClientListener, FrameReader, FrameWriter, MAX_CLIENT_FRAME};
 pub use conditions::Partition;

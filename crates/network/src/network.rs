@@ -186,12 +186,13 @@ impl Network {
         self.0.listener.address
     }
 
-    /// Ends every link and tells the peers so. Queued frames are dropped.
-    pub async fn close(&self) {
+    /// Ends every link and tells the peers so, waiting at most `patience` for that to leave. Queued frames
+    /// are dropped.
+    pub async fn close(&self, patience: Duration) {
         // First, because a peer dials again as soon as its link ends.
         self.0.listener.stop_answering();
         self.0.closing.send_replace(true);
-        self.0.listener.close().await;
+        self.0.listener.close(patience).await;
     }
 }
 

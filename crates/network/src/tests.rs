@@ -137,6 +137,6 @@ async fn one_host_cannot_take_every_handshake_on_the_replica_port() {
 #[tokio::test]
 async fn a_port_that_is_shutting_down_does_not_claim_to_be_full() {
     let (listener, peer) = listen();
-    listener.close().await;
+    listener.close(std::time::Duration::from_millis(250)).await;
     assert!(matches!(connect(&peer, COMMITTEE).await, Err(NetworkError::NoAnswer(_))));
 }

@@ -35,6 +35,10 @@ use crate::{NodeError, http};
 
 /// How long an actor gets to finish the step it is in when the node stops.
 const STOP_WITHIN: Duration = Duration::from_secs(3);
+/// How long the packets that close our connections have to leave.
+const FAREWELL: Duration = Duration::from_millis(250);
+/// A reload need not wait so long: whoever has missed those is told by the next life's sockets.
+const FAREWELL_AT_RELOAD: Duration = Duration::from_millis(10);
 /// Our old sockets are released a little after they are closed.
 const REBIND_WITHIN: Duration = Duration::from_secs(15);
 /// The files that the store, the application's store, the sockets and the runtimes may have open. A
@@ -130,10 +134,8 @@ impl Node {
         let mut patience = Duration::ZERO;
         loop {
             let clock = Clock::new();
-            let writes = identity.prepare(&self.disk, clock.now())?;
-            if !writes.is_empty() {
-                self.disk.commit(writes, true)?;
-            }
+            // This also syncs what the last run did not, before the application keeps a state that rests on it.
+            self.disk.commit(identity.prepare(&self.disk, clock.now())?, true)?;
             let ports = self.bind_within(patience, &identity.membership(&self.disk)?).await?;
             if let Some(stopped) = self.serve(ports, clock, shutdown.as_mut()).await? {
                 tracing::info!("stopped");
@@ -246,8 +248,9 @@ impl Node {
         // something signed that the next stages know nothing of.
         let awaited = matches!(result, Ok(None)).then_some(WRITER);
         let stopping = supervisor.stop(STOP_WITHIN, awaited);
-        let unlinking = OptionFuture::from(network.as_ref().map(Network::close));
-        tokio::join!(tasks.shutdown(), unlinking, listener.close(), stopping);
+        let patience = if awaited.is_some() { FAREWELL_AT_RELOAD } else { FAREWELL };
+        let unlinking = OptionFuture::from(network.as_ref().map(|it| it.close(patience)));
+        tokio::join!(tasks.shutdown(), unlinking, listener.close(patience), stopping);
         result
     }
 }

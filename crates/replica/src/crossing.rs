@@ -26,7 +26,8 @@ use crate::{Identity, ReplayError, StartError};
 pub(crate) const MAX_CARRY_BYTES: usize = 64 << 20;
 
 impl Identity {
-    /// What must be written to `disk`, in one durable step, before a replica is recovered from it.
+    /// What must be written to `disk`, before a replica is recovered from it. Write it in one step, and
+    /// sync even if it is nothing.
     pub fn prepare(&self, disk: &dyn Disk, now: Timestamp) -> Result<Vec<Write>, StartError> {
         let mut lineage = self.lineage(disk)?;
         let last = newest_snapshot(disk)?.filter(|it| it.checkpoint.successor.is_some());

@@ -38,11 +38,9 @@ impl Storage {
 
     /// Writes and syncs at once, as a node does before it starts its stages.
     pub(crate) fn commit_now(&mut self, writes: Vec<Write>) {
-        if !writes.is_empty() {
-            self.steps.push(Step { writes, epoch: 0, sightings: Vec::new() });
-            self.apply_until(self.steps.len());
-            self.synced = self.applied;
-        }
+        self.steps.push(Step { writes, epoch: 0, sightings: Vec::new() });
+        self.apply_until(self.steps.len());
+        self.synced = self.applied;
     }
 
     /// Begins a commit of all that is queued, unless there is nothing or one is under way.

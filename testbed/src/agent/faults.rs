@@ -50,13 +50,15 @@ async fn follow(
     for fault in faults {
         sleep_until(start + fault.at).await;
         let ours: Vec<_> = fault.replicas.iter().copied().filter(|it| here.contains(it)).collect();
-        // Every host takes part in a partition, and the one with replica 0 reports it.
+        // Every host takes part in a partition or a handover, and the one with replica 0 reports it.
         let (replicas, reports) = match fault.action {
-            Action::Partition | Action::Heal => (&fault.replicas, here.contains(&ReplicaId(0))),
+            Action::Partition | Action::Heal | Action::Handover => {
+                (&fault.replicas, here.contains(&ReplicaId(0)))
+            }
             _ => (&ours, !ours.is_empty()),
         };
         let (at_s, action) = (start.elapsed().as_secs_f64(), fault.action.name());
-        match apply(cluster, fault, replicas) {
+        match apply(cluster, fault, replicas).await {
             Ok(()) if reports => {
                 let killed = replicas.iter().filter(|_| fault.action == Action::Kill);
                 played.crashes.extend(killed.map(|&replica| Crash {
@@ -74,10 +76,11 @@ async fn follow(
     }
 }
 
-fn apply(cluster: &mut Cluster, fault: &Fault, replicas: &[ReplicaId]) -> Result<(), Error> {
+async fn apply(cluster: &mut Cluster, fault: &Fault, replicas: &[ReplicaId]) -> Result<(), Error> {
     match fault.action {
         Action::Partition => cluster.partition(replicas),
         Action::Heal => cluster.heal(),
+        Action::Handover => cluster.hand_over(replicas, fault.engine.as_deref()).await?,
         Action::Kill => replicas.iter().for_each(|&replica| cluster.kill(replica)),
         Action::Pause => replicas.iter().try_for_each(|&it| cluster.signal(it, Signal::Pause))?,
         Action::Resume => replicas.iter().try_for_each(|&it| cluster.signal(it, Signal::Resume))?,

@@ -85,7 +85,14 @@ impl Replica {
         };
         let names = ["ingress", "checks"].into_iter().chain(StageId::ALL.map(StageId::name));
         let cpu = self.cpu.zip(before.cpu).map(|(now, before)| now.saturating_sub(before));
+        let leg = |stage: &StageId| {
+            let of =
+                |part| rise(&format!("stage_latency_seconds_{part}{{stage=\"{}\"}}", stage.name()));
+            let (sum, count) = (of("sum"), of("count"));
+            (count > 0.0).then(|| StageTime { stage: stage.name().into(), us: sum * 1e6 / count })
+        };
         let costs = Costs {
+            latency: StageId::ALL.iter().filter_map(leg).collect(),
             cpu_us: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / executed),
             stages: names.chain(["store"]).map(stage).collect(),
             sent_bytes: rise("peer_sent_bytes_total") / executed,

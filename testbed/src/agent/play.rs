@@ -12,7 +12,7 @@ use super::hostile::Attacker;
 use super::meters::Reading;
 use super::{Cast, Played, Watcher, blame, condorcet, faults, race};
 use crate::figures::Attacks;
-use crate::script::{ClientPart, Part};
+use crate::script::{Action, ClientPart, Fault, Part};
 use crate::{Cluster, Error, Phase, RoundTrip};
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
@@ -91,7 +91,10 @@ async fn direct(
     played: &mut Played,
 ) {
     let mut steady = cluster.honest();
-    steady.retain(|replica| part.faults.iter().all(|fault| !fault.replicas.contains(replica)));
+    let spares = |fault: &Fault, replica: &ReplicaId| {
+        fault.action != Action::Handover && !fault.replicas.contains(replica)
+    };
+    steady.retain(|replica| part.faults.iter().all(|fault| spares(fault, replica)));
     sleep_until(start).await;
     let before = Reading::take(cluster, &steady).await;
     faults::inject(cluster, here, part, start, played).await;

@@ -1,5 +1,6 @@
 //! A committee of child processes.
 
+mod handover;
 mod survey;
 
 use std::path::{Path, PathBuf};
@@ -29,6 +30,8 @@ pub struct Cluster {
     binary: PathBuf,
     layout: Layout,
     committee: Committee,
+    /// The same, or its successor after a handover of the timeline.
+    in_office: Committee,
     liars: Vec<Liar>,
     deaths: Vec<Death>,
     peak_rss: u64,
@@ -78,6 +81,7 @@ impl Cluster {
             directory,
             binary,
             layout,
+            in_office: committee.clone(),
             committee,
             liars: Vec::new(),
             deaths: Vec::new(),
@@ -142,7 +146,7 @@ impl Cluster {
         }
     }
 
-    /// The committee.
+    /// The first committee.
     pub fn committee(&self) -> &Committee {
         &self.committee
     }

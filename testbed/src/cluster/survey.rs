@@ -22,7 +22,7 @@ type Connections = Vec<Option<Connection>>;
 impl Cluster {
     /// A new connection to one replica.
     pub async fn connect(&self, replica: ReplicaId) -> Result<Connection, Error> {
-        Ok(Connection::open(&self.committee, replica).await?)
+        Ok(Connection::open(&self.in_office, replica).await?)
     }
 
     /// One replica's state.
@@ -136,7 +136,7 @@ impl Cluster {
         let (mut asked, mut questions) = (replicas.to_vec(), JoinSet::new());
         asked.retain(|&replica| !self.has_ended(replica));
         for &replica in &asked {
-            let (known, committee) = (connections[replica.index()].take(), self.committee.clone());
+            let (known, committee) = (connections[replica.index()].take(), self.in_office.clone());
             questions.spawn(async move {
                 let mut connection = match known {
                     Some(connection) => connection,

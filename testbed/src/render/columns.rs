@@ -64,3 +64,7 @@ pub(super) fn races(report: &Report) -> Option<[u64; 2]> {
     let attacks = &report.attacks;
     (attacks.races > 0).then_some([attacks.races_won, attacks.races_decided])
 }
+
+pub(super) fn stage_ms(report: &Report, stage: &str) -> Option<f64> {
+    Some(report.costs.as_ref()?.latency.iter().find(|time| time.stage == stage)?.us / 1e3)
+}

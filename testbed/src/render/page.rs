@@ -171,19 +171,29 @@ fn performance(sweep: &Sweep) -> Markup {
         charts: plots::distributions(sweep),
         table: None,
     };
+    let latency = Section {
+        id: "latency",
+        title: "Latency by stage",
+        note: "Milliseconds that a sampled transaction spent in each stage of a replica, waiting \
+               included. The worker holds it until the next header is due, consensus until that \
+               header is committed, and ordering until enough logs have it. The client's own \
+               queue and the links to and from the client are left out.",
+        charts: Vec::new(),
+        table: Some(summaries::latency(sweep)),
+    };
     let stages = Section {
         id: "stages",
-        title: "Time by stage",
+        title: "CPU by stage",
         note: "Microseconds of CPU that a replica spent for each executed transaction: decoding \
                clients' requests (ingress), checking peers' messages, in each stage, and writing \
                the store. The rest of its CPU time is QUIC, the kernel and the store's background \
-               work. Waiting is left out, so this is no breakdown of latency.",
+               work.",
         charts: plots::stages(sweep),
         table: Some(summaries::costs(sweep)),
     };
     html! {
         (summary.html(0)) (trade_off.html(4)) (swept.html(8))
-        (timeline.html(4)) (distribution.html(4)) (stages.html(2))
+        (timeline.html(4)) (distribution.html(4)) (latency.html(0)) (stages.html(2))
     }
 }
 

@@ -82,6 +82,16 @@ pub(super) fn costs(sweep: &Sweep) -> Table {
     table.figures(&[columns::CPU, columns::SENT, columns::STORED]).finish()
 }
 
+pub(super) fn latency(sweep: &Sweep) -> Table {
+    let table = sweep.stages().into_iter().fold(Builder::new(sweep), |table, stage| {
+        table.column(stage, |group| {
+            let spread = group.spread(|report| columns::stage_ms(report, stage))?;
+            Some(Cell::plain(number(spread.median, 1)))
+        })
+    });
+    table.finish()
+}
+
 pub(super) fn fairness(sweep: &Sweep) -> Table {
     use columns::{CEILING, CYCLES, MAX_GROUP, RPS, SAMPLED};
     let table = Builder::new(sweep).figures(&[RPS, CEILING]).inverted();

@@ -15,7 +15,7 @@ use toml::{Table, Value};
 
 use super::links::{End, Links};
 use super::{Problem, timeline};
-use crate::script::{Attackers, Condorcet, Fault, Hostile, Race, Shape};
+use crate::script::{Action, Attackers, Condorcet, Fault, Hostile, Race, Shape};
 use crate::{Liar, Options};
 
 const MAX_CLIENTS: usize = 1_024;
@@ -165,6 +165,18 @@ impl File {
         options.script.regions = map.regions();
         (options.byzantine, options.script.faults) =
             timeline::check(&self.fault, nodes, options.duration)?;
+        for (place, fault) in
+            self.fault.iter().enumerate().filter(|(_, it)| it.action == Action::Handover)
+        {
+            let mut rules = options.rules.clone();
+            rules.engine = fault.engine.as_ref().map_or(rules.engine, Component::named);
+            plugins.check(&rules).map_err(Problem::at(&format!("fault.{place}.engine")))?;
+            // They start only after the old ones have gone, and with more the rest could not feed them.
+            if fault.replicas.len() > rules.params.faults {
+                let problem = "a handover can replace at most f replicas at once";
+                return Err(Problem::at(&format!("fault.{place}.replicas"))(problem));
+            }
+        }
 
         self.attack.check()?;
         let Attack { condorcet, race, hostile } = self.attack;

@@ -57,7 +57,7 @@ pub(super) fn check(
 type Refusal = (&'static str, String);
 
 fn check_form(fault: &Fault, nodes: usize, duration: Duration) -> Result<(), Refusal> {
-    let (Fault { at, action, replicas, behaviour }, name) = (fault, fault.action.name());
+    let (Fault { at, action, replicas, behaviour, engine }, name) = (fault, fault.action.name());
     if *at > duration {
         Err(("at", format!("this {name} at {at:?} comes after the load ends, at {duration:?}")))
     } else if let Some(stranger) = replicas.iter().find(|replica| replica.index() >= nodes) {
@@ -67,7 +67,9 @@ fn check_form(fault: &Fault, nodes: usize, duration: Duration) -> Result<(), Ref
         ))
     } else if *action == Action::Heal && !replicas.is_empty() {
         Err(("replicas", "heal ends every partition; leave out replicas".into()))
-    } else if *action != Action::Heal && replicas.is_empty() {
+    } else if engine.is_some() && *action != Action::Handover {
+        Err(("engine", "only action = \"handover\" takes an engine".into()))
+    } else if ![Action::Heal, Action::Handover].contains(action) && replicas.is_empty() {
         Err(("replicas", format!("say which replicas the {name} is for, as replicas = [0]")))
     } else if behaviour.is_some() != (*action == Action::Byzantine) {
         Err((
@@ -98,7 +100,9 @@ fn follow(fault: &Fault, states: &mut [State]) -> Result<(), Refusal> {
         *state = match fault.action {
             Action::Kill => State::Dead,
             Action::Pause => State::Paused,
-            Action::Restart | Action::Resume | Action::Byzantine => State::Running,
+            Action::Restart | Action::Resume | Action::Byzantine | Action::Handover => {
+                State::Running
+            }
             Action::Partition | Action::Heal => *state,
         };
     }

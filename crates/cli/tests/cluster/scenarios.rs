@@ -76,6 +76,27 @@ fn a_partition_that_never_heals_is_named_as_why_transactions_are_pending() {
 }
 
 #[test]
+fn a_handover_replaces_a_member_and_the_engine_and_loses_nothing() {
+    let run = &runs(
+        "workload = { rate = 100, duration = '3s', drain = '30s' }
+        fault = [
+            { at = '500ms', action = 'handover', replicas = [1], engine = 'flashorder-strict' },
+            { at = '2500ms', action = 'kill', replicas = [0] },
+        ]",
+    )[0];
+    assert_eq!(
+        (&run["injected"][0]["action"], &run["committed"]),
+        (&"handover".into(), &300.into())
+    );
+    // Four or five approvals are in the log as well.
+    assert!(run["agreement"] == true && run["entries"].as_u64().unwrap() >= 304, "{run}");
+
+    let unknown = "fault = [{ at = '1s', action = 'handover', engine = 'absent' }]";
+    let refusal = finish(&mut command(tempfile::tempdir().unwrap().path(), unknown), 2);
+    assert!(refusal["error"].as_str().unwrap().contains("no engine named"), "{refusal}");
+}
+
+#[test]
 fn clients_in_regions_meet_their_delays_and_their_loads_add_up() {
     let run = &runs(
         "workload = { rate = 101, duration = '2s', clients = 2 }

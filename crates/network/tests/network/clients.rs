@@ -83,7 +83,7 @@ async fn the_reason_for_closing_reaches_the_other_side_as_plain_text() {
 
     let (mut client, _replica) = session(&listener, &peer).await;
     let mut accept = pin!(listener.accept());
-    listener.close().await;
+    listener.close(std::time::Duration::from_millis(250)).await;
     assert!(soon(client.1.next()).await.unwrap_err().to_string().contains("shutting down"));
     assert!(soon(&mut accept).await.is_none());
 }

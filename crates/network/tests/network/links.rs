@@ -79,7 +79,7 @@ async fn stalled_and_saturated_lanes_never_hold_up_control() {
 #[tokio::test]
 async fn closing_takes_the_link_down_and_frames_are_then_dropped() {
     let (a, b) = pair().await;
-    b.network.close().await;
+    b.network.close(Duration::from_millis(250)).await;
     until(|| a.links().len() == 2 && b.links().len() == 2).await;
     assert_eq!(a.links(), [(1, true), (1, false)]);
     assert_eq!(b.links(), [(0, true), (0, false)]);
@@ -120,7 +120,7 @@ async fn the_newest_connection_of_a_key_wins() {
     old.linked(1).await;
     let twin = Replica::start(0, &[committee(1).remove(0), peers[1].clone()]);
     until(|| old.links().contains(&(1, false))).await;
-    old.network.close().await;
+    old.network.close(Duration::from_millis(250)).await;
     until(|| {
         b.network.send(0, Lane::Control, "hello".into());
         twin.network.stats()[1].bytes_received > 0
@@ -165,7 +165,7 @@ async fn a_peer_that_stops_is_said_to_be_shutting_down_on_either_side() {
         let (a, b) = (Replica::start(stays, &peers), Replica::start(stops, &peers));
         a.linked(stops).await;
         b.linked(stays).await;
-        b.network.close().await;
+        b.network.close(Duration::from_millis(250)).await;
         // The port is still open, and the next attempt meets it.
         until(|| log().contains("no answer") || log().contains("no room")).await;
         assert!(log().contains("is shutting down") && !log().contains("no room"), "{}", log());

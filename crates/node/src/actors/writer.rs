@@ -45,8 +45,7 @@ pub(crate) struct State {
 impl State {
     pub(crate) fn new(disk: StoreDisk, router: Arc<Router>) -> Self {
         let (writes, steps, reads) = Default::default();
-        // What the last run wrote and did not sync may be in no more than the page cache.
-        Self { disk, router, writes, bytes: 0, steps, reads, unsynced: true, commit_queued: false }
+        Self { disk, router, writes, bytes: 0, steps, reads, unsynced: false, commit_queued: false }
     }
 
     fn commit(&mut self) -> Result<(), ActorProcessingErr> {

@@ -22,7 +22,7 @@ use super::evidence::{Evidence, Records};
 use crate::wiring::{Event, Input, Route};
 use crate::{Membership, Replay, Stage};
 
-/// No more is asked for while this many blocks wait to be executed.
+/// No more blocks are asked for while this many blocks wait to be executed.
 const MAX_UNEXECUTED: u64 = 16;
 /// An answer with this many blocks shows that we are behind, so the next question does not wait.
 const MANY_BLOCKS: u64 = 8;
@@ -96,7 +96,7 @@ impl Follower {
         checkpoints.into_iter().for_each(|it| self.pass_on(it, effects));
 
         let blocks = self.frontier.height().0 - height.0;
-        if blocks >= MANY_BLOCKS || self.partial.len() > records {
+        if self.has_room() && (blocks >= MANY_BLOCKS || self.partial.len() > records) {
             self.pause.restart_for(now);
         } else if blocks > 0 {
             self.pause.restart(now);
@@ -177,12 +177,12 @@ impl Follower {
         self.lineage.at(self.frontier.height().next()).epoch() > self.committee.epoch()
     }
 
-    fn may_ask(&self) -> bool {
+    fn has_room(&self) -> bool {
         !self.is_paused && self.frontier.height().0 < self.executed.0 + MAX_UNEXECUTED
     }
 
     fn ask(&mut self, now: Timestamp, effects: &mut Effects<Route>) {
-        if !self.may_ask() || now < self.next_question {
+        if now < self.next_question {
             return;
         }
         let sources = self.turns.due.len();
@@ -197,7 +197,9 @@ impl Follower {
             records: self.partial.len() as u32,
             certified: self.certified,
         };
-        let pull = Pull { known: self.lineage.newest().epoch(), wanted: Wanted::Blocks(reading) };
+        // Blocks beyond an epoch's last are never executed, so we must hear of its end even without room.
+        let wanted = if self.has_room() { Wanted::Blocks(reading) } else { Wanted::Nothing };
+        let pull = Pull { known: self.lineage.newest().epoch(), wanted };
         effects.emit(Event::ask(source, pull).into());
     }
 }
@@ -210,7 +212,13 @@ impl Stage for Follower {
                 self.turns.answered(source, now);
                 self.on_answer(&messages, now, &mut effects);
             }
-            Input::Depot(depot::Input::Executed(height)) => self.executed = height,
+            Input::Depot(depot::Input::Executed(height)) => {
+                let had_room = self.has_room();
+                self.executed = height;
+                if !had_room && self.has_room() {
+                    self.next_question = now;
+                }
+            }
             Input::Depot(depot::Input::Pause(is_paused)) => self.is_paused = is_paused,
             _ => {}
         }
@@ -225,6 +233,6 @@ impl Stage for Follower {
     }
 
     fn deadline(&self) -> Option<Timestamp> {
-        self.turns.deadline().map(|due| due.max(self.next_question)).filter(|_| self.may_ask())
+        self.turns.deadline().map(|due| due.max(self.next_question))
     }
 }

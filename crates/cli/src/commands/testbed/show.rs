@@ -76,6 +76,11 @@ pub(super) fn of_run(report: &Report, out: Option<&Path>) -> String {
     let committee = summary::describe(*nodes, *faults, engine, application);
     let mut table = row("committee", format!("{committee}, fsync {fsync}"));
     table += &summary::load(&report.load);
+    let legs = report.costs.iter().flat_map(|costs| &costs.latency);
+    let legs = legs.map(|leg| format!("{} {:.1}", leg.stage, leg.us / 1e3));
+    if let Some(legs) = legs.reduce(|all, leg| all + ", " + &leg) {
+        table += &row("by stage", format!("{legs} ms"));
+    }
     let is_uniform = |first: &&RoundTrip| {
         report.round_trips.iter().all(|trip| trip.configured_ms == first.configured_ms)
     };
