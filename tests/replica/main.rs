@@ -4,6 +4,7 @@ mod admission;
 mod ambushes;
 mod applications;
 mod bases;
+mod epochs;
 mod five;
 mod formats;
 mod headers;
