@@ -77,8 +77,8 @@ fn encoded<T: Serialize + DeserializeOwned + PartialEq + Debug>(samples: Vec<(&s
 
 /// Encodes the samples that each version added, which together cover an enum.
 fn by_version<T: Serialize + DeserializeOwned + PartialEq + Debug>(
-    added: [Vec<(&str, T)>; 4],
-) -> [Lines; 4] {
+    added: [Vec<(&str, T)>; 5],
+) -> [Lines; 5] {
     let counts = added.each_ref().map(Vec::len);
     let mut lines = encoded(added.into_iter().flatten().collect()).into_iter();
     counts.map(|count| lines.by_ref().take(count).collect())
@@ -93,21 +93,45 @@ fn the_wire_format_is_pinned() {
         ("transaction-id".into(), transaction().id().0.to_vec()),
     ];
     let outputs = vec![("outputs-digest".into(), page_with_outputs().digest().0.to_vec())];
-    let mut files = [digests, Lines::new(), Lines::new(), outputs];
+    let (next, key) = (successor(&five), Table::Segments.of(ReplicaId(4), 300).shifted(1));
+    let epochs = vec![
+        ("successor-digest".into(), next.digest().0.to_vec()),
+        (
+            "approval".into(),
+            epoch::Approval::transaction(&five.signers[4], &next, 1).payload().to_vec(),
+        ),
+        ("key-in-epoch".into(), key.to_bytes()),
+    ];
+    let mut files = [digests, Lines::new(), Lines::new(), outputs, epochs];
     for added in [
         by_version([
             messages(&five),
             second_messages(&five),
             third_messages(&five),
             application_messages(),
+            epoch_messages(&five),
         ]),
-        by_version([requests(), revised_requests(&five), Vec::new(), application_requests()]),
-        by_version([replies(), revised_replies(), Vec::new(), application_replies()]),
+        by_version([
+            requests(),
+            revised_requests(&five),
+            Vec::new(),
+            application_requests(),
+            epoch_requests(&five),
+        ]),
+        by_version([
+            replies(),
+            revised_replies(),
+            Vec::new(),
+            application_replies(),
+            epoch_replies(&five),
+        ]),
     ] {
         files.iter_mut().zip(added).for_each(|(file, lines)| file.extend(lines));
     }
     for (name, lines) in
-        ["wire.txt", "wire-2.txt", "wire-3.txt", "wire-applications.txt"].into_iter().zip(&files)
+        ["wire.txt", "wire-2.txt", "wire-3.txt", "wire-applications.txt", "wire-epochs.txt"]
+            .into_iter()
+            .zip(&files)
     {
         is_pinned(name, lines);
     }

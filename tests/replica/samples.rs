@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use flashorder_types::client::*;
+use flashorder_types::epoch::{Charter, Handover};
 use flashorder_types::messages::*;
 use flashorder_types::*;
 
@@ -226,4 +227,61 @@ pub(crate) fn application_replies() -> Vec<(&'static str, Reply)> {
         ("busy", Reply::Busy),
     ];
     replies.into_iter().chain(found.map(|it| ("found", Reply::Found(it)))).collect()
+}
+
+/// The committee after `five`, with one engine option more.
+pub(crate) fn successor(five: &Five) -> Committee {
+    let mut rules = five.committee.rules().clone();
+    rules.engine.options.insert("depth".into(), "3".into());
+    five.committee.successor(five.committee.members().to_vec(), rules).unwrap()
+}
+
+fn handover(five: &Five) -> Handover {
+    let charter = Charter::of(&successor(five));
+    let checkpoint = Checkpoint {
+        height: Height(300),
+        time: START,
+        entries: 2,
+        log_digest: Digest([1; 32]),
+        state_digest: Digest([2; 32]),
+        snapshot: Some(Digest([3; 32])),
+        successor: Some(charter.digest()),
+    };
+    let signatures = five.quorum(Kind::Checkpoint, checkpoint.digest());
+    Handover { charter, certified: CertifiedCheckpoint { checkpoint, signatures } }
+}
+
+/// What handovers and followers add.
+pub(crate) fn epoch_messages(five: &Five) -> Vec<(&'static str, Message)> {
+    let (height, cut) = (Height(300), Cut(vec![2, 2, 1, 300, 2]));
+    let reading = Reading { epoch: 1, height, cut, records: 3, certified: Height(4) };
+    let pull = |wanted| ("pull", Message::Pull(Pull { known: 2, wanted }.into()));
+    let carry = Carry { index: 1, is_last: true, transactions: vec![transaction()] };
+    vec![
+        pull(Wanted::Nothing),
+        pull(Wanted::Blocks(reading)),
+        pull(Wanted::Carry(1, 300)),
+        ("handover", Message::Handover(handover(five).into())),
+        ("voting", Message::Voting(300)),
+        ("carry", Message::Carry(carry.into())),
+    ]
+}
+
+pub(crate) fn epoch_requests(five: &Five) -> Vec<(&'static str, Request)> {
+    vec![
+        ("ask-handovers", Request::Handovers(300)),
+        ("vet", Request::Vet(handover(five).charter.into())),
+        ("ask-report", Request::Report),
+        ("ask-pull", Request::Pull(codec::Blob("ask".into()))),
+    ]
+}
+
+pub(crate) fn epoch_replies(five: &Five) -> Vec<(&'static str, Reply)> {
+    let first = Charter::of(&five.committee).into();
+    vec![
+        ("handovers", Reply::Handovers(first, vec![handover(five).into()])),
+        ("vetted", Reply::Vetted(Err("no".into()))),
+        ("report", Reply::Report("{}".into())),
+        ("pulled", Reply::Pulled { bytes: codec::Blob("yes".into()), is_last: true }),
+    ]
 }

@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use flashorder_types::epoch::Handover;
+use flashorder_types::epoch::{Handover, RIVAL};
 use flashorder_types::machine::Effects;
 use flashorder_types::messages::{Message, Pull, Verified, Wanted};
 use flashorder_types::{Backoff, ReplicaId, Timestamp, Tuning};
@@ -32,10 +32,12 @@ impl Lookout {
         }
     }
 
-    pub(crate) fn on_link(&mut self, peer: ReplicaId, is_up: bool) {
+    pub(crate) fn on_link(&mut self, peer: ReplicaId, is_up: bool, now: Timestamp) {
         self.linked[peer.index()] = is_up;
-        if !is_up {
-            self.asking.stop();
+        // A link that goes brings the next question forward, and never puts it off.
+        let soon = now + self.asking.first();
+        if !is_up && self.asking.due().is_some_and(|due| due > soon) {
+            self.asking.restart_for(soon);
         }
     }
 
@@ -57,7 +59,9 @@ impl Keeper {
         now: Timestamp,
         effects: &mut Effects<Output>,
     ) {
-        if self.seat.lineage.extend(handover) {
+        if self.seat.lineage.is_rival(handover) {
+            effects.halt(RIVAL);
+        } else if self.seat.lineage.extend(handover) {
             effects.put(handover.key(), &Message::Handover(handover.clone()));
             // A later committee's certificate would mean nothing to this one's members.
             if handover.charter.epoch() == self.seat.committee.epoch() + 1 {

@@ -386,9 +386,9 @@ impl Machine for Keeper {
             }
             Input::Equivocation(proof) => self.on_equivocation(&proof, effects),
             Input::Handover(handover) => self.on_handover(&handover, now, effects),
-            Input::LinkDown(peer) => self.lookout.on_link(peer, false),
+            Input::LinkDown(peer) => self.lookout.on_link(peer, false, now),
             Input::LinkUp(peer) => {
-                self.lookout.on_link(peer, true);
+                self.lookout.on_link(peer, true, now);
                 self.roll_call.iter().for_each(|it| it.ask(Recipient::One(peer), effects));
                 self.checkpoints.announce(Recipient::One(peer), self.is_admitted, effects);
             }

@@ -16,6 +16,8 @@ pub enum Input {
     Observed(Observations),
     /// The primary is about to propose, and waits for all that was observed before.
     Flush,
+    /// The epoch is over, and nothing more will be observed.
+    Close,
 }
 
 /// What the observer tells other stages.
@@ -25,6 +27,8 @@ pub enum Output {
     Sealed(Verified<Part>),
     /// Everything observed before the flush is sealed.
     Flushed,
+    /// The log has ended.
+    Closed,
 }
 
 /// The end of this replica's log.
@@ -53,6 +57,7 @@ impl Machine for Observer {
                 (self.index, self.previous) = (self.index + 1, segment.digest());
                 effects.emit(Output::Sealed(segment));
             }
+            Input::Close => effects.emit(Output::Closed),
             Input::Flush => effects.emit(Output::Flushed),
         }
     }

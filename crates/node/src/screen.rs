@@ -28,7 +28,7 @@ impl Screen {
         Self { inspector, committee, line: Mutex::new(()) }
     }
 
-    /// Takes out what the application refuses, unless it is a member's approval, and gives the receipts for that. `spent` is the time
+    /// Takes out false approvals and whatever else the application refuses, and gives the receipts for that. `spent` is the time
     /// that this client has used since it last gave way.
     pub(crate) async fn sift(
         &self,
@@ -48,8 +48,12 @@ impl Screen {
             let payloads = items[slice.clone()].iter().map(|item| item.transaction.payload());
             let mut verdicts = self.inspector.admit_each(&Vec::from_iter(payloads)).into_iter();
             let invalid = items.extract_if(slice, |item| {
-                verdicts.next() != Some(true)
-                    && Approval::open(&item.transaction, &self.committee).is_none()
+                let is_admitted = verdicts.next() == Some(true);
+                // A false approval would cost the ordering stage a signature check.
+                match Approval::is_marked(item.transaction.payload()) {
+                    true => Approval::open(&item.transaction, &self.committee).is_none(),
+                    false => !is_admitted,
+                }
             });
             refused.extend(invalid.map(|item| Receipt { ticket: item.ticket, verdict }));
             (checked, *spent) = (end, *spent + started.elapsed());

@@ -46,7 +46,11 @@ impl Identity {
         let Snapshot { frontier, saved, .. } = Snapshot::load(disk, &certified.checkpoint)?;
         let left = Leftovers::read(&saved.ordering, me).map_err(ReplayError::from)?;
         let certified = CertifiedCheckpoint::clone(&certified);
-        lineage.extend(&Handover { charter: left.charter.clone(), certified }.into());
+        let handover = Handover { charter: left.charter.clone(), certified };
+        if lineage.is_rival(&handover) {
+            return Err(StartError::Rival);
+        }
+        lineage.extend(&handover.into());
         let damaged = || DiskError::damaged(Table::Epochs.at(epoch.into()), "it does not follow");
         let next = lineage.get(epoch).ok_or_else(damaged)?;
         let mut writes = Vec::new();

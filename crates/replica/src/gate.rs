@@ -1,7 +1,7 @@
 //! Stages that may not run yet, because the keeper's roll call is still open, or do not run at all.
 
 use flashorder_consensus as consensus;
-use flashorder_mempool::{primary, worker};
+use flashorder_mempool::{observer, primary, worker};
 use flashorder_sequencing as sequencer;
 use flashorder_types::Timestamp;
 use flashorder_types::machine::Effects;
@@ -51,7 +51,8 @@ impl Stage for Gated {
                 inputs.into_iter().for_each(|input| effects.append(self.stage.handle(input, now)));
                 return effects;
             }
-            Input::Primary(primary::Input::RollCall(..)) => {
+            Input::Primary(primary::Input::RollCall(..))
+            | Input::Observer(observer::Input::Close) => {
                 self.held = Some((effects, inputs));
                 return Absent.handle(input, now);
             }
@@ -89,7 +90,9 @@ impl Stage for Absent {
                     sequencer::Input::Inquiry(Inquiry { item, seq: None, seen: false }).into(),
                 );
             }
-            Input::Worker(worker::Input::Close) => effects.emit_durable(Event::Reload.into()),
+            Input::Worker(worker::Input::Close) | Input::Observer(observer::Input::Close) => {
+                effects.emit_durable(Event::Reload.into())
+            }
             _ => {}
         }
         effects

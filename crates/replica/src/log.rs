@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use flashorder_keeper::snapshot_heights;
 use flashorder_types::client::{MAX_ITEMS, Reply};
+use flashorder_types::epoch::Lineage;
 use flashorder_types::messages::{CertifiedCheckpoint, Stored};
 use flashorder_types::storage::{Disk, DiskError, Table};
 use flashorder_types::{Committee, Entry, Page, TxId};
@@ -56,12 +57,18 @@ pub fn find_in_log(
     committee: &Committee,
     id: TxId,
 ) -> Result<Option<Entry>, DiskError> {
-    let earliest = id.expiry().before(committee.limits().memory());
+    // An earlier committee may have allowed longer lifetimes.
+    let lineage = Lineage::load(disk, &Arc::new(committee.clone()))?;
+    let earlier =
+        lineage.iter().flat_map(|it| (0..committee.epoch()).filter_map(|epoch| it.get(epoch)));
+    let all = earlier.map(|it| &**it).chain([committee]);
+    let earliest =
+        id.expiry().before(all.clone().map(|it| it.limits().memory()).max().unwrap_or_default());
     let pages_from = |seq| Page::load_from(disk, Table::Log.at(seq));
     let mut start = first_seq_after(disk, |page| page.time < earliest)?;
     // Byzantine leaders can hold block time back, until an honest one has its turn.
     if let Some(last) = pages_from(start.saturating_sub(1)).next().transpose()? {
-        let lap = committee.size() as u64;
+        let lap = all.map(Committee::size).max().unwrap_or_default() as u64;
         start = start.min(first_seq_after(disk, |page| page.height.0 + lap <= last.height.0)?);
     }
     for page in pages_from(start) {

@@ -125,6 +125,12 @@ impl Identity {
         let named = Some(&self.committee).filter(|it| it.epoch() > lineage.newest().epoch());
         let committees =
             [Some(lineage.newest()), Some(committee), named, before].into_iter().flatten();
+        // Nobody signs the first committee's addresses, so a source may have made those up.
+        let is_current = self.committee.epoch() >= lineage.newest().epoch();
+        let filed = || self.committee.members().iter().chain(self.committee.predecessors());
+        let located = |member: &Member| {
+            filed().find(|it| is_current && it.key == member.key).unwrap_or(member).clone()
+        };
         let mut keys: Vec<_> = self.key.iter().map(SigningKey::verifying_key).collect();
         let is_new = |member: &&Member| {
             !keys.contains(&member.key) && {
@@ -132,7 +138,7 @@ impl Identity {
                 true
             }
         };
-        committees.flat_map(|it| it.members()).filter(is_new).cloned().collect()
+        committees.flat_map(|it| it.members()).filter(is_new).map(located).collect()
     }
 }
 

@@ -9,6 +9,7 @@ use flashorder_mempool::depot::Depot;
 use flashorder_mempool::observer::{self, Observer};
 use flashorder_mempool::primary::Primary;
 use flashorder_mempool::worker::Worker;
+use flashorder_types::epoch::RIVAL;
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine};
 use flashorder_types::messages::{
     CertifiedBlock, Chunk, Message, PartKind, Signatures, Stored, Verified,
@@ -57,6 +58,9 @@ pub enum StartError {
          name an earlier committee file of this log"
     )]
     UnknownPredecessor,
+    /// Another committee has the epoch of the one in the file.
+    #[error("{RIVAL}")]
+    Rival,
 }
 
 /// A replica that is ready to be driven.

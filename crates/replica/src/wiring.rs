@@ -215,13 +215,14 @@ fn from_worker(output: worker::Output, to: Deliver) {
         Inquiry(inquiry) => to(sequencer::Input::Inquiry(inquiry).into()),
         Refused(client, receipts) => to(Event::Receipts(client, receipts).into()),
         Notice(client, notice) => to(Event::Notice(client, notice).into()),
-        Closed => to(Event::Reload.into()),
+        Closed => to(observer::Input::Close.into()),
     }
 }
 
 fn from_observer(output: observer::Output, to: Deliver) {
     match output {
         observer::Output::Sealed(segment) => to(depot::Input::Sealed(segment).into()),
+        observer::Output::Closed => to(depot::Input::Close.into()),
         observer::Output::Flushed => to(depot::Input::Flush.into()),
     }
 }
@@ -231,6 +232,7 @@ fn from_depot(output: depot::Output, to: Deliver) {
     match output {
         Published(part) => to(primary::Input::Sealed(part).into()),
         Flushed => to(primary::Input::Flushed.into()),
+        Closed => to(Event::Reload.into()),
         AwaitsChunk => to(worker::Input::Share.into()),
         Stored(check) => to(primary::Input::Stored(check).into()),
         Certified(batch) => to(worker::Input::Certified(batch).into()),

@@ -20,6 +20,8 @@ pub struct Choice {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Ballot {
     pub(crate) choices: BTreeMap<ReplicaId, Choice>,
+    /// When each of those expires. One that was made earlier and has been held up does not replace it.
+    expiries: BTreeMap<ReplicaId, u64>,
     pub(crate) decided: Option<Charter>,
 }
 
@@ -28,6 +30,11 @@ impl Ballot {
     pub(crate) fn count(&mut self, transaction: &Transaction, committee: &Committee) {
         let approval = Approval::open(transaction, committee).filter(|_| self.decided.is_none());
         let Some((Approval { charter, member, .. }, next)) = approval else { return };
+        let latest = self.expiries.entry(member).or_default();
+        if transaction.expires_at() < *latest {
+            return;
+        }
+        *latest = transaction.expires_at();
         let choice = Choice { charter: charter.digest(), committee: next.digest() };
         self.choices.insert(member, choice);
         if self.choices.values().filter(|it| **it == choice).count() >= committee.quorum() {

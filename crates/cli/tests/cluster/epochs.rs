@@ -230,6 +230,7 @@ async fn a_bad_proposal_is_refused_with_its_reason_and_only_one_of_two_takes_eff
     );
     operator.approve("a.toml", &FIRST[..1]);
     operator.await_epoch(1);
+    operator.run("committee approve --committee a.toml --next a.toml --key node-1/key");
     operator.is_refused(&approve("b.toml", "node-1"), "predecessor");
     operator.is_refused(&approve("after-b.toml", "node-1"), "predecessor");
 }

@@ -59,6 +59,8 @@ pub enum Input {
     Sealed(Verified<Part>),
     /// The primary is about to propose, and waits for all that was sealed before.
     Flush,
+    /// The epoch is over, and nothing more will be sealed.
+    Close,
     /// Answer [`Output::Stored`] once this header's parts are stored.
     Check(PartsCheck),
     /// A certified header, after all its ancestors.
@@ -80,6 +82,8 @@ pub enum Output {
     Published(Verified<Part>),
     /// So is every part that was sealed before the flush.
     Flushed,
+    /// Our last part of the epoch is on disk.
+    Closed,
     /// A short part refers to a transaction that the inbox does not hold yet.
     AwaitsChunk,
     /// All that this header names is stored.
@@ -266,6 +270,7 @@ impl Machine for Depot {
                 effects.emit(Output::Published(part.clone()));
                 self.shelve(part, now, effects);
             }
+            Input::Close => effects.emit_durable(Output::Closed),
             Input::Flush => effects.emit(Output::Flushed),
             Input::Check(check) => {
                 let shelf = &mut self.shelves[check.signed.header.author.index()];

@@ -94,7 +94,7 @@ pub enum Output {
     Refused(ClientId, Vec<Receipt>),
     /// What to do with a client's connection.
     Notice(ClientId, Notice),
-    /// All that was taken before [`Input::Close`] is on disk.
+    /// All that was taken before [`Input::Close`] has been passed on.
     Closed,
 }
 
@@ -259,7 +259,7 @@ impl Machine for Worker {
             Input::Close => {
                 self.seal(now, effects);
                 self.is_closed = true;
-                effects.emit_durable(Output::Closed);
+                effects.emit(Output::Closed);
             }
             Input::Submit(origin, submissions) => self.on_submit(origin, submissions, now, effects),
             Input::Join(origin) => self.admission.join(origin, now, effects),

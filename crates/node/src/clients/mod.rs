@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use flashorder_network::{ClientListener, FrameReader, FrameWriter};
-use flashorder_replica::wiring;
+use flashorder_replica::{Role, wiring};
 use flashorder_types::client::{
     Detailed, MAX_HANDOVERS, Origin, Pacing, Proof, Receipt, Refusal, Reply, Request, Sender,
     Submission, Verdict,
@@ -152,6 +152,9 @@ impl Session<'_> {
                     }
                     reply => reply,
                 }
+            }
+            Request::Length if matches!(router.membership.role, Role::Joining | Role::Retired) => {
+                Reply::Busy
             }
             Request::Length => Reply::Length(*router.vitals.entries.borrow()),
             Request::Find(id) => {

@@ -138,7 +138,7 @@ pub(crate) async fn discover(identity: &Identity) -> Lineage {
         }
         tracing::warn!(
             "no replica has proved the committee before epoch {}; check that one is running, and \
-             that the committee file follows the one in office",
+             that the committee file is of the one in office, or follows it",
             anchor.epoch()
         );
     }

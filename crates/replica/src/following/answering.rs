@@ -19,7 +19,7 @@ use crate::membership::newest_snapshot;
 use crate::serve::records;
 
 /// The most blocks whose evidence is in one answer, and the most checkpoints.
-const MAX_BLOCKS: usize = 64;
+pub(super) const MAX_BLOCKS: usize = 64;
 /// No honest answer has more messages, for the smallest takes over 32 bytes.
 const MAX_MESSAGES: usize = 2 * Fetch::MAX_BYTES / 32;
 /// No block has more records of one author: its headers, batches and segments.

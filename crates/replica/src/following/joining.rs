@@ -55,7 +55,7 @@ pub(crate) struct Joining {
     /// By source, for those that are members of the new one: whether it votes already.
     voting: BTreeMap<usize, bool>,
     turns: Turns,
-    /// When to go on with the carries that we have. They have all expired by then, or a quorum has been
+    /// When to go on with the carries that we have. They have all expired by then, or most members have been
     /// voting for some time without us, and the removed members may have gone.
     give_up: Timestamp,
     is_done: bool,
@@ -95,7 +95,10 @@ impl Joining {
             }
             Message::Voting(epoch) if *epoch == new.epoch() => {
                 self.voting.entry(source).and_modify(|votes| *votes = true);
-                if self.voting.values().filter(|votes| **votes).count() >= new.quorum() {
+                // The removed members may leave on a quorum's word, and f of those may have lied.
+                if self.voting.values().filter(|votes| **votes).count()
+                    >= new.quorum() - new.faults()
+                {
                     self.give_up = self.give_up.min(now + self.tuning.catch_up_delay);
                 }
             }

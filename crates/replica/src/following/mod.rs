@@ -19,6 +19,7 @@ use std::time::Duration;
 
 use flashorder_keeper as keeper;
 use flashorder_types::Timestamp;
+use flashorder_types::client::MAX_HANDOVERS;
 use flashorder_types::messages::{Message, Verified};
 
 pub use answering::{answer, commit_proof, decode_answer};
@@ -34,7 +35,14 @@ pub const MAX_ANSWER_BYTES: usize = 8 << 20;
 
 impl Membership {
     /// Where the messages go with which the source at this index has answered.
-    pub fn route_answer(&self, source: usize, messages: Vec<Message>) -> Vec<Route> {
+    pub fn route_answer(&self, source: usize, mut messages: Vec<Message>) -> Vec<Route> {
+        // Each of these costs signature checks, so a source gets no more than an honest one sends.
+        let (mut handovers, mut checkpoints) = (0..MAX_HANDOVERS, 0..=answering::MAX_BLOCKS);
+        messages.retain(|message| match message {
+            Message::Handover(_) => handovers.next().is_some(),
+            Message::Checkpoint(_) => checkpoints.next().is_some(),
+            _ => true,
+        });
         let (from, committee) = (flashorder_types::ReplicaId(source as u16), &self.committee);
         let has_keeper = matches!(self.role, Role::Member(_) | Role::Follower);
         let for_keeper = messages.iter().filter(|_| has_keeper).filter_map(|it| match it {

@@ -41,13 +41,21 @@ impl Approval {
         [MARK, &codec::encode(self)].concat()
     }
 
+    /// Whether `payload` starts as an approval does.
+    pub fn is_marked(payload: &[u8]) -> bool {
+        payload.starts_with(MARK)
+    }
+
     /// The approval in `transaction` and the committee that it approves, if a member of `committee`
     /// signed it and that committee may follow. Any other transaction is an ordinary one.
     #[inline]
     pub fn open(transaction: &Transaction, committee: &Committee) -> Option<(Self, Committee)> {
         let approval: Self = codec::decode(transaction.payload().strip_prefix(MARK)?).ok()?;
         let statement = statement(&approval.charter, transaction.expires_at());
-        if !committee.verify(approval.member, Kind::Approval, &statement, &approval.signature) {
+        // Another encoding would be another transaction, with which a withdrawn approval could come back.
+        if approval.payload() != transaction.payload()
+            || !committee.verify(approval.member, Kind::Approval, &statement, &approval.signature)
+        {
             return None;
         }
         let next = approval.charter.successor_of(committee).ok()?;

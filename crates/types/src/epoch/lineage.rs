@@ -39,18 +39,24 @@ impl Handover {
     }
 }
 
+/// Why a process stops when it meets a [rival](Lineage::is_rival) of the committee in its file.
+pub const RIVAL: &str = "the committee in the committee file has not taken office: its predecessor has \
+     handed over to another; name the file of the committee that is in office";
+
 /// The committees of one log, from the first to the newest that is known.
 #[derive(Clone, Debug)]
 pub struct Lineage {
     committees: Vec<Arc<Committee>>,
     /// Each leads from the committee at its index to the next.
     handovers: Vec<Arc<Handover>>,
+    /// The committee that the process was started with. No other is accepted for its epoch.
+    anchor: Arc<Committee>,
 }
 
 impl Lineage {
     /// A lineage without handovers.
     pub fn new(first: Arc<Committee>) -> Self {
-        Self { committees: vec![first], handovers: Vec::new() }
+        Self { committees: vec![first.clone()], handovers: Vec::new(), anchor: first }
     }
 
     /// The lineage in `disk`, of the log that `anchor` belongs to. It is nothing if the store does not
@@ -77,6 +83,7 @@ impl Lineage {
             lineage.committees.push(revive(key, &handover.charter)?);
             lineage.handovers.push(handover);
         }
+        lineage.anchor = anchor.clone();
         Ok(Some(lineage).filter(|it| it.leads_to(anchor)))
     }
 
@@ -89,16 +96,34 @@ impl Lineage {
         [first].into_iter().chain(self.handovers.iter().map(record)).collect()
     }
 
-    /// Whether `committee` is the first, or names one of these as its predecessor.
+    /// Whether `committee` is the first, or names one of these as its predecessor and has no rival here.
     pub fn leads_to(&self, committee: &Committee) -> bool {
         let named = committee.descent().map_or(committee.digest(), |it| it.predecessor);
         self.get(committee.epoch().saturating_sub(1)).is_some_and(|it| it.digest() == named)
+            && self.get(committee.epoch()).is_none_or(|it| it.digest() == committee.digest())
     }
 
-    /// Adds `handover` if it proves the committee after the newest, and says whether it does.
-    pub fn extend(&mut self, handover: &Arc<Handover>) -> bool {
+    fn next_by(&self, handover: &Handover) -> Option<Committee> {
         let is_next = handover.charter.epoch() == self.newest().epoch() + 1;
-        let Some(Ok(next)) = is_next.then(|| handover.follow(self.newest())) else { return false };
+        is_next.then(|| handover.follow(self.newest()).ok())?
+    }
+
+    fn contradicts_anchor(&self, committee: &Committee) -> bool {
+        committee.epoch() == self.anchor.epoch() && committee.digest() != self.anchor.digest()
+    }
+
+    /// Whether `handover` gives the epoch of the committee in the process's file to another. Either that
+    /// committee lost to a competing proposal, or retired keys have leaked.
+    pub fn is_rival(&self, handover: &Handover) -> bool {
+        handover.charter.epoch() == self.anchor.epoch()
+            && self.next_by(handover).is_some_and(|next| self.contradicts_anchor(&next))
+    }
+
+    /// Adds `handover` if it proves the committee after the newest and is no rival, and says whether it has.
+    pub fn extend(&mut self, handover: &Arc<Handover>) -> bool {
+        let Some(next) = self.next_by(handover).filter(|it| !self.contradicts_anchor(it)) else {
+            return false;
+        };
         self.committees.push(next.into());
         self.handovers.push(handover.clone());
         true

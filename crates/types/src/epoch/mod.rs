@@ -13,7 +13,7 @@ mod lineage;
 
 pub use approval::Approval;
 pub use charter::Charter;
-pub use lineage::{Handover, Lineage};
+pub use lineage::{Handover, Lineage, RIVAL};
 
 use serde::{Deserialize, Serialize};
 

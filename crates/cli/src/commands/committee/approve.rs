@@ -66,7 +66,9 @@ pub(super) fn run(args: &Args, plugins: &Plugins) -> Outcome {
         })
     };
     plugins.check(next.rules()).map_err(|why| refuse(&why))?;
-    if next.epoch() <= known.epoch() + 1 || next.first_digest() != known.first_digest() {
+    // With an older file, or the next one itself, only the running committee can tell.
+    let is_later = next.epoch() > known.epoch() + 1 && next.first_digest() == known.first_digest();
+    if !is_later && next.digest() != known.digest() {
         signer_in(&known)?;
     }
 

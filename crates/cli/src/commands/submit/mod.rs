@@ -174,6 +174,10 @@ impl Run {
         let mut warn_from = Some(Instant::now() + CONNECTING);
         while reading || !self.waiting.is_empty() {
             let (reached, quorum) = (pipeline.connected(), pipeline.committee().quorum());
+            // Every connection ends at a handover, so the replicas have that long again each time.
+            if reached >= quorum {
+                warn_from = warn_from.map(|_| Instant::now() + CONNECTING);
+            }
             if reached < quorum && warn_from.take_if(|from| *from <= Instant::now()).is_some() {
                 warn(format_args!(
                     "only {reached} replicas answer, and a commit takes {quorum}; start the others"
