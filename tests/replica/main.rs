@@ -7,6 +7,7 @@ mod bases;
 mod epochs;
 mod five;
 mod formats;
+mod handover_rules;
 mod headers;
 mod homes;
 mod inbox;
