@@ -1,291 +1,17 @@
 //! Handovers, new members and learners, beside a liar.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
-use flashorder_replica::wiring::{self, Event, Route};
+use flashorder_keeper::snapshot_heights;
+use flashorder_replica::wiring::Route;
 use flashorder_replica::*;
-use flashorder_types::client::Submission;
-use flashorder_types::epoch::{Approval, Charter, Handover, Lineage};
-use flashorder_types::machine::{Action, Effects, Packet, Recipient};
+use flashorder_types::epoch::{Approval, Charter, Handover};
 use flashorder_types::messages::{CertifiedCheckpoint, Checkpoint, Message, Signatures, Stored};
-use flashorder_types::storage::{EpochView, MemoryDisk, Table};
+use flashorder_types::storage::Table;
 use flashorder_types::*;
 
-use crate::five::{START, millis, rules};
-
-const LIAR: usize = 4;
-/// The process that is not in the first committee.
-const NEWCOMER: usize = 5;
-
-fn key(at: usize) -> SigningKey {
-    SigningKey::from_bytes(&[at as u8 + 1; 32])
-}
-
-fn member(at: usize) -> Member {
-    Member::new(key(at).verifying_key(), "", format!("process {at}"))
-}
-
-/// Counts the signatures that are checked.
-#[derive(Debug, Default)]
-struct Counting(Ed25519, AtomicUsize);
-
-impl Scheme for Counting {
-    fn sign(&self, key: &SigningKey, statement: &Digest) -> Signature {
-        self.0.sign(key, statement)
-    }
-
-    fn verify(&self, key: &VerifyingKey, statement: &Digest, signature: &Signature) -> bool {
-        self.1.fetch_add(1, Relaxed);
-        self.0.verify(key, statement, signature)
-    }
-}
-
-struct Process {
-    identity: Identity,
-    disk: MemoryDisk,
-    stages: Vec<Box<dyn Stage>>,
-    /// Nothing while it is down.
-    membership: Option<Membership>,
-}
-
-/// Given the source and the asker, whether a question is answered.
-type Answers = fn(usize, usize) -> bool;
-
-/// Processes in one thread, which follow their committees. Delivery and writes are instant.
-struct World {
-    first: Arc<Committee>,
-    scheme: Arc<Counting>,
-    processes: Vec<Process>,
-    now: Timestamp,
-    queue: VecDeque<(usize, Route)>,
-    answers: Answers,
-    /// Whether the liar sends its peers nothing once the first epoch is over.
-    liar_falls_silent: bool,
-    made: u64,
-}
-
-impl World {
-    fn new() -> Self {
-        let scheme = Arc::new(Counting::default());
-        let first = Committee::new((0..5).map(member).collect(), rules()).unwrap();
-        let mut world = Self {
-            first: first.with_scheme(scheme.clone()).into(),
-            scheme,
-            processes: Vec::new(),
-            now: START,
-            queue: VecDeque::new(),
-            answers: |_, _| true,
-            liar_falls_silent: false,
-            made: 0,
-        };
-        for at in 0..5 {
-            world.add(&world.first.clone(), Some(key(at)), world.first.clone());
-        }
-        world.traffic(5);
-        world
-    }
-
-    /// Starts a process with the file of `committee`, to which a source has given `first` as the
-    /// log's first committee.
-    fn add(&mut self, committee: &Committee, key: Option<SigningKey>, first: Arc<Committee>) {
-        let identity = Identity { committee: committee.clone().into(), key, sources: Vec::new() };
-        let mut disk = MemoryDisk::default();
-        Lineage::new(first).writes().into_iter().for_each(|write| disk.apply(write));
-        self.processes.push(Process { identity, disk, stages: Vec::new(), membership: None });
-        self.start(self.processes.len() - 1);
-    }
-
-    /// A process that refuses to start stays down.
-    fn start(&mut self, at: usize) {
-        self.stop(at);
-        let (now, Process { identity, disk, .. }) = (self.now, &mut self.processes[at]);
-        let started = identity.prepare(disk, now).and_then(|writes| {
-            writes.into_iter().for_each(|write| disk.apply(write));
-            Replica::recover(identity.clone(), &Tuning::default(), &Plugins::builtin(), disk, now)
-        });
-        let Ok(Replica { stages, first_steps, membership, .. }) = started else { return };
-        (self.processes[at].stages, self.processes[at].membership) = (stages, Some(membership));
-        first_steps.into_iter().for_each(|effects| self.apply(at, effects));
-        for stage in 0..self.processes[at].stages.len() {
-            let effects = self.processes[at].stages[stage].wake(now);
-            self.apply(at, effects);
-        }
-        self.report_links(at, true);
-    }
-
-    fn stop(&mut self, at: usize) {
-        self.report_links(at, false);
-        self.queue.retain(|(to, _)| *to != at);
-        (self.processes[at].stages, self.processes[at].membership) = (Vec::new(), None);
-    }
-
-    fn signer(&self, at: usize) -> Option<&Signer> {
-        self.processes[at].membership.as_ref()?.signer()
-    }
-
-    fn votes_in(&self, at: usize) -> Option<u32> {
-        self.signer(at).map(|it| it.committee().epoch())
-    }
-
-    /// The others that vote in the same epoch as `at`, with their places there.
-    fn peers(&self, at: usize) -> Vec<(usize, ReplicaId)> {
-        let others = (0..self.processes.len()).filter(|it| *it != at);
-        let others = others.filter(|it| self.votes_in(*it) == self.votes_in(at));
-        others.filter_map(|it| Some((it, self.signer(it)?.id()))).collect()
-    }
-
-    fn report_links(&mut self, at: usize, up: bool) {
-        let Some(me) = self.signer(at).map(Signer::id) else { return };
-        for (peer, id) in self.peers(at) {
-            self.tell(at, link_changed(id, up));
-            self.tell(peer, link_changed(me, up));
-        }
-    }
-
-    fn tell(&mut self, at: usize, routes: impl IntoIterator<Item = Route>) {
-        self.queue.extend(routes.into_iter().map(|route| (at, route)));
-    }
-
-    fn send(&mut self, from: usize, packet: &Packet) {
-        let Some(signer) = self.signer(from).cloned() else { return };
-        if self.liar_falls_silent && from == LIAR && signer.committee().epoch() > 0 {
-            return;
-        }
-        for (peer, id) in self.peers(from) {
-            if [Recipient::Others, Recipient::One(id)].contains(&packet.to) {
-                self.tell(peer, receive(signer.committee(), signer.id(), &packet.frame));
-            }
-        }
-    }
-
-    fn ask(&mut self, at: usize, source: usize, question: &Bytes) {
-        let asker = self.processes[at].membership.as_ref().unwrap();
-        let is_there = |it: &usize| member(*it) == asker.sources[source];
-        let Some(to) = (0..self.processes.len()).find(is_there) else { return };
-        let Process { disk, membership: Some(theirs), .. } = &self.processes[to] else { return };
-        if (self.answers)(to, at) {
-            let said = answer(disk, theirs, &codec::decode(question).unwrap()).unwrap();
-            let routes = asker.route_answer(source, decode_answer(&said).unwrap());
-            self.tell(at, routes);
-        }
-    }
-
-    fn apply(&mut self, at: usize, effects: Effects<Route>) {
-        if effects.halt.is_some() {
-            return self.stop(at);
-        }
-        effects.writes.into_iter().for_each(|write| self.processes[at].disk.apply(write));
-        for action in effects.immediate.into_iter().chain(effects.durable) {
-            match action {
-                Action::Send(packet) => self.send(at, &packet),
-                Action::Emit(route) => self.tell(at, [route]),
-            }
-        }
-    }
-
-    fn deliver(&mut self, at: usize, route: Route) {
-        let Process { stages, disk, membership: Some(membership), .. } = &mut self.processes[at]
-        else {
-            return;
-        };
-        match route {
-            Route::Stage(input) => {
-                let effects = stages[input.stage() as usize].handle(input, self.now);
-                self.apply(at, effects);
-            }
-            Route::Driver(Event::Serve(peer, fetch)) => {
-                let view = EpochView::new(disk, membership.committee.epoch());
-                serve(&view, peer, fetch).unwrap().iter().for_each(|it| self.send(at, it));
-            }
-            Route::Driver(Event::Ask(source, question)) => self.ask(at, source, &question),
-            Route::Driver(Event::Reload) => self.start(at),
-            Route::Driver(Event::Retired) => self.stop(at),
-            Route::Driver(_) => {}
-        }
-    }
-
-    fn step(&mut self, end: Timestamp) -> bool {
-        if let Some((at, route)) = self.queue.pop_front() {
-            self.deliver(at, route);
-            return true;
-        }
-        let deadlines = self.processes.iter().enumerate().flat_map(|(at, process)| {
-            let stages = process.stages.iter().enumerate();
-            stages.filter_map(move |(place, stage)| Some((stage.deadline()?, at, place)))
-        });
-        let Some((due, at, place)) = deadlines.min().filter(|(due, ..)| *due <= end) else {
-            return false;
-        };
-        self.now = self.now.max(due);
-        let effects = self.processes[at].stages[place].wake(self.now);
-        self.apply(at, effects);
-        true
-    }
-
-    fn run(&mut self, span: Duration) {
-        let end = self.now + span;
-        assert!((0..2_000_000).any(|_| !self.step(end)), "the processes are busy for ever");
-        self.now = end;
-    }
-
-    /// Sends `transaction` to all that vote, and gives it time to be ordered.
-    fn submit(&mut self, transaction: &Transaction) {
-        for at in 0..self.processes.len() {
-            let submission = Submission { ticket: 0, transaction: transaction.clone() };
-            let route = self.signer(at).map(|_| wiring::submit(ClientId(1), vec![submission]));
-            self.tell(at, route);
-        }
-        self.run(millis(200));
-    }
-
-    fn transaction(&mut self, life: u64) -> Transaction {
-        self.made += 1;
-        Transaction::new(self.made.to_be_bytes().to_vec(), self.now.millis() + life)
-    }
-
-    fn traffic(&mut self, count: usize) {
-        for _ in 0..count {
-            let transaction = self.transaction(4_000);
-            self.submit(&transaction);
-        }
-    }
-
-    /// A successor of the first committee, with these processes as its members.
-    fn next(&self, members: [usize; 5], change: impl FnOnce(&mut Limits)) -> Committee {
-        let mut rules = rules();
-        change(&mut rules.limits);
-        self.first.successor(members.map(member).into(), rules).unwrap()
-    }
-
-    fn approve(&mut self, next: &Committee, members: &[usize]) -> Vec<Transaction> {
-        let approve = |&at: &usize| {
-            let signer = Signer::new(key(at), self.first.clone()).unwrap();
-            let approval = Approval::transaction(&signer, next, self.now.millis() + 30_000);
-            self.submit(&approval);
-            approval
-        };
-        let approvals = members.iter().map(approve).collect();
-        self.run(millis(2_000));
-        approvals
-    }
-
-    fn has_logged(&self, at: usize, transaction: &Transaction) -> bool {
-        let mut pages = Page::load_from(&self.processes[at].disk, Table::Log.at(0));
-        pages.any(|page| page.unwrap().transactions.contains(transaction))
-    }
-
-    /// Whether replica 0 orders a new transaction in that time.
-    fn commits_within(&mut self, span: Duration) -> bool {
-        let transaction = self.transaction(55_000);
-        self.submit(&transaction);
-        self.run(span);
-        self.has_logged(0, &transaction)
-    }
-}
+use crate::five::{millis, rules};
+use crate::world::*;
 
 const SAME: [usize; 5] = [0, 1, 2, 3, LIAR];
 const WITH_NEWCOMER: [usize; 5] = [0, 1, 2, NEWCOMER, LIAR];
@@ -392,7 +118,7 @@ fn a_withdrawn_approval_cannot_be_submitted_again_in_another_encoding() {
 }
 
 #[test]
-fn a_learner_with_the_newest_file_does_not_follow_a_rival_that_retired_keys_vouch_for() {
+fn a_new_member_does_not_follow_a_rival_that_retired_keys_vouch_for() {
     // These processes stand for whoever holds the keys of the retired first committee.
     let mut world = World::new();
     let (in_office, rival) = (world.next([5, 6, 7, 8, 9], |_| {}), world.next(SAME, |_| {}));
@@ -402,7 +128,7 @@ fn a_learner_with_the_newest_file_does_not_follow_a_rival_that_retired_keys_vouc
     world.run(millis(1_000));
     assert!(world.has_logged(0, &forged));
 
-    world.add(&in_office, None, world.first.clone());
+    world.add(&in_office, Some(key(NEWCOMER)), world.first.clone());
     world.run(millis(10_000));
     assert!(!world.has_logged(NEWCOMER, &forged), "it serves the log of another epoch 1");
 }
@@ -466,4 +192,60 @@ fn a_confirmed_transaction_is_still_found_after_max_lifetime_is_lowered() {
 
     let (disk, in_office) = (&world.processes[0].disk, world.signer(0).unwrap().committee());
     assert!(find_in_log(disk, in_office, confirmed.id()).unwrap().is_some());
+}
+
+#[test]
+fn a_learner_with_the_newest_file_does_not_follow_retired_keys_that_never_hand_over() {
+    // These processes stand for whoever holds the keys of the retired first committee.
+    let mut world = World::new();
+    world.add(&world.next([6, 7, 8, 9, 10], |_| {}), None, world.first.clone());
+    let forged = world.transaction(30_000);
+    world.submit(&forged);
+    world.run(millis(10_000));
+    assert!(world.has_logged(0, &forged));
+    assert!(!world.has_logged(NEWCOMER, &forged), "it serves a fork of epoch 0");
+}
+
+#[test]
+fn two_new_members_keep_the_order_of_10_mib_that_were_pending_however_far_away_they_are() {
+    for round_trip in [100, 200, 400] {
+        let mut world = World::new();
+        let next = world.next([0, 1, 5, 6, LIAR], |_| {});
+        let expiry = world.now.millis() + 55_000;
+        world.last_in = (0..160).map(|it| Transaction::new(vec![it; 64 << 10], expiry)).collect();
+        world.first_in = vec![Transaction::new("front-run", expiry)];
+        world.round_trip = millis(round_trip);
+        (5..7).for_each(|at| world.add(&next, Some(key(at)), world.first.clone()));
+        world.approve(&next, &[0, 1, 2, 3]);
+        world.run(millis(20_000));
+
+        let log = world.log(0);
+        let place = |it: &Transaction| log.iter().position(|id| *id == it.id()).expect("lost");
+        let overtaken = world.last_in.iter().filter(|it| place(it) > place(&world.first_in[0]));
+        assert_eq!(overtaken.count(), 0, "at a round trip of {round_trip} ms");
+    }
+}
+
+#[test]
+fn an_approval_that_was_held_up_does_not_replace_a_later_one_even_after_a_restart() {
+    let mut world = World::new();
+    let [dropped, preferred] = [64, 128].map(|size| world.next(SAME, |it| it.max_window = size));
+    let signer = Signer::new(key(0), world.first.clone()).unwrap();
+    let held_up = Approval::transaction(&signer, &dropped, world.now.millis() + 30_000);
+    world.run(millis(1_000));
+    world.approve(&preferred, &[0, 1, 2]);
+
+    let newest = |world: &World| snapshot_heights(&world.processes[1].disk).flatten().last();
+    let before = newest(&world);
+    while newest(&world) == before {
+        world.traffic(1);
+    }
+    (0..2).for_each(|at| world.start(at));
+    world.run(millis(2_000));
+    world.submit(&held_up);
+    world.run(millis(2_000));
+    assert!(world.has_logged(0, &held_up));
+
+    world.approve(&preferred, &[3]);
+    assert!((0..5).all(|at| world.votes_in(at) == Some(1)));
 }

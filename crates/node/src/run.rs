@@ -125,7 +125,8 @@ impl Node {
 
     async fn run(self, shutdown: impl Future<Output = ()>) -> Result<Stopped, NodeError> {
         let (mut shutdown, identity) = (pin!(shutdown), &self.setup.identity);
-        if Lineage::load(&self.disk, &identity.committee).map_err(StartError::from)?.is_none() {
+        let stored = Lineage::load(&self.disk, &identity.committee).map_err(StartError::from)?;
+        if !stored.is_some_and(|it| identity.may_start_from(&it)) {
             tokio::select! {
                 lineage = discover(identity) => self.disk.commit(lineage.writes(), true)?,
                 () = &mut shutdown => return Ok(Stopped::Shutdown),

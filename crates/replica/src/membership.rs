@@ -80,7 +80,15 @@ pub(crate) fn newest_snapshot(
 
 impl Identity {
     pub(crate) fn lineage(&self, disk: &dyn Disk) -> Result<Lineage, StartError> {
-        Lineage::load(disk, &self.committee)?.ok_or(StartError::UnknownPredecessor)
+        let lineage = Lineage::load(disk, &self.committee)?;
+        lineage.filter(|it| self.may_start_from(it)).ok_or(StartError::UnknownPredecessor)
+    }
+
+    /// Whether `lineage`, which leads to the committee in its file, is enough to start from. A new member starts
+    /// before its committee takes office. A learner waits for that, or retired keys could go on with their epoch
+    /// and never show it the handover.
+    pub fn may_start_from(&self, lineage: &Lineage) -> bool {
+        self.key.is_some() || lineage.get(self.committee.epoch()).is_some()
     }
 
     pub(crate) fn position_in(&self, committee: &Committee) -> Option<ReplicaId> {

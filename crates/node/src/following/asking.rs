@@ -123,9 +123,9 @@ pub(crate) async fn discover(identity: &Identity) -> Lineage {
     };
     let ask = async |(index, member)| loop {
         match dialer.lineage(anchor, member, ReplicaId(index)).await {
-            Ok(Some(lineage)) => return lineage,
-            Ok(None) => {
-                tracing::debug!(source = member.client_address, "it does not know the predecessor")
+            Ok(Some(lineage)) if identity.may_start_from(&lineage) => return lineage,
+            Ok(_) => {
+                tracing::debug!(source = member.client_address, "it does not know the committee")
             }
             Err(why) => tracing::debug!(source = member.client_address, "no answer: {why}"),
         }
@@ -137,8 +137,8 @@ pub(crate) async fn discover(identity: &Identity) -> Lineage {
             return lineage;
         }
         tracing::warn!(
-            "no replica has proved the committee before epoch {}; check that one is running, and \
-             that the committee file is of the one in office, or follows it",
+            "no replica has proved the way to the committee of epoch {}; check that one is running, and \
+             that this committee has taken office or, for a new member, may follow the one that has",
             anchor.epoch()
         );
     }

@@ -28,11 +28,13 @@ struct Received {
     bytes: usize,
     next: u64,
     is_whole: bool,
+    /// When the last stretch came.
+    advanced: Timestamp,
 }
 
 impl Received {
     /// Adds the next stretch, unless it is beyond what an honest member carries.
-    fn add(&mut self, stretch: &Carry, most: usize) -> bool {
+    fn add(&mut self, stretch: &Carry, most: usize, now: Timestamp) -> bool {
         let Carry { index, is_last, transactions } = stretch;
         let bytes = self.bytes + transactions.iter().map(|it| it.payload().len()).sum::<usize>();
         let fits = bytes <= MAX_CARRY_BYTES && self.transactions.len() + transactions.len() <= most;
@@ -41,6 +43,7 @@ impl Received {
         if fits && is_next {
             self.transactions.extend_from_slice(transactions);
             (self.bytes, self.next, self.is_whole) = (bytes, self.next + 1, *is_last);
+            self.advanced = now;
         }
         fits && is_next
     }
@@ -55,9 +58,10 @@ pub(crate) struct Joining {
     /// By source, for those that are members of the new one: whether it votes already.
     voting: BTreeMap<usize, bool>,
     turns: Turns,
-    /// When to go on with the carries that we have. They have all expired by then, or most members have been
-    /// voting for some time without us, and the removed members may have gone.
-    give_up: Timestamp,
+    /// When everything that was pending has expired.
+    expired: Timestamp,
+    /// Since when so many members vote without us that the removed ones may have gone.
+    outvoted: Option<Timestamp>,
     is_done: bool,
 }
 
@@ -75,7 +79,8 @@ impl Joining {
             carries: among(&old).map(|source| (source, Received::default())).collect(),
             voting: among(&membership.committee).map(|source| (source, false)).collect(),
             turns: Turns::new(membership.sources.len(), 5 * tuning.fetch_delay),
-            give_up: ended.time + old.limits().memory(),
+            expired: ended.time + old.limits().memory(),
+            outvoted: None,
             is_done: false,
             lineage,
             old,
@@ -87,9 +92,9 @@ impl Joining {
         match message {
             Message::Carry(stretch) => {
                 let received = self.carries.get_mut(&source);
-                if received
-                    .is_some_and(|it| it.add(stretch, new.limits().max_unready) && !it.is_whole)
-                {
+                if received.is_some_and(|it| {
+                    it.add(stretch, new.limits().max_unready, now) && !it.is_whole
+                }) {
                     self.turns.answered(source, now);
                 }
             }
@@ -99,11 +104,21 @@ impl Joining {
                 if self.voting.values().filter(|votes| **votes).count()
                     >= new.quorum() - new.faults()
                 {
-                    self.give_up = self.give_up.min(now + self.tuning.catch_up_delay);
+                    self.outvoted.get_or_insert(now);
                 }
             }
             _ => {}
         }
+    }
+
+    /// When to go on without n − f whole carries. We stay while more than f old members are still sending, so
+    /// liars alone cannot keep us. If the honest ones are all there, n − 2f of theirs are whole by then.
+    fn give_up(&self) -> Timestamp {
+        let Some(outvoted) = self.outvoted else { return self.expired };
+        let mut advanced: Vec<_> = self.carries.values().map(|it| it.advanced).collect();
+        advanced.sort_unstable();
+        let sending = advanced.into_iter().nth_back(self.old.faults()).unwrap_or_default();
+        self.expired.min(outvoted.max(sending) + self.tuning.catch_up_delay)
     }
 
     fn reload(&mut self, effects: &mut Effects<Route>) {
@@ -134,13 +149,14 @@ impl Stage for Joining {
 
     fn wake(&mut self, now: Timestamp) -> Effects<Route> {
         let (mut effects, new) = (Effects::default(), self.lineage.newest().clone());
-        let whole = self.carries.values().filter(|it| it.is_whole).map(|it| &it.transactions[..]);
-        let whole: Vec<_> = whole.collect();
         if self.is_done {
             return effects;
         }
-        if whole.len() >= self.old.quorum() || now >= self.give_up {
-            effects.writes.extend(entry(&fitting(merge(&whole, &self.old), &new, now)));
+        let whole = self.carries.values().filter(|it| it.is_whole).count();
+        if whole >= self.old.quorum() || now >= self.give_up() {
+            // The start of a carry is what its member had received at some earlier time, so it counts too.
+            let carries: Vec<_> = self.carries.values().map(|it| &it.transactions[..]).collect();
+            effects.writes.extend(entry(&fitting(merge(&carries, &self.old), &new, now)));
             self.reload(&mut effects);
             return effects;
         }
@@ -153,7 +169,7 @@ impl Stage for Joining {
     }
 
     fn deadline(&self) -> Option<Timestamp> {
-        earliest([self.turns.deadline(), Some(self.give_up)]).filter(|_| !self.is_done)
+        earliest([self.turns.deadline(), Some(self.give_up())]).filter(|_| !self.is_done)
     }
 }
 
@@ -210,5 +226,7 @@ mod tests {
         let merged = merge(&[&lie, &sent[..90], &sent[..70], &sent[..80]], &old);
         assert_eq!(merged[..80], sent[..80]);
         assert_eq!(merged.len(), 90);
+        // So few are enough for what all the honest ones have.
+        assert_eq!(merge(&[&lie, &sent, &sent], &old), sent);
     }
 }

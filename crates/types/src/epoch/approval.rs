@@ -24,7 +24,8 @@ fn statement(charter: &Charter, expires_at: u64) -> Digest {
 }
 
 impl Approval {
-    /// The transaction by which `signer` approves `next`.
+    /// The transaction by which `signer` approves `next`. It replaces those of the signer's approvals that
+    /// expire no later.
     pub fn transaction(signer: &Signer, next: &Committee, expires_at: u64) -> Transaction {
         let charter = Charter::of(next);
         let signature = signer.sign(Kind::Approval, &statement(&charter, expires_at));

@@ -1,11 +1,11 @@
-//! What a handover must keep: the order of pending transactions, and each member's latest approval.
+//! Processes that follow their committees through handovers, in one thread and in virtual time.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use flashorder_keeper::snapshot_heights;
 use flashorder_mempool::worker;
 use flashorder_replica::wiring::{self, Event, Input, Route};
 use flashorder_replica::*;
@@ -18,79 +18,119 @@ use flashorder_types::*;
 
 use crate::five::{START, millis, rules};
 
-const LIAR: usize = 4;
+pub(crate) const LIAR: usize = 4;
+/// The process that is not in the first committee.
+pub(crate) const NEWCOMER: usize = 5;
 
-fn key(at: usize) -> SigningKey {
+pub(crate) fn key(at: usize) -> SigningKey {
     SigningKey::from_bytes(&[at as u8 + 1; 32])
 }
 
-fn member(at: usize) -> Member {
+pub(crate) fn member(at: usize) -> Member {
     Member::new(key(at).verifying_key(), "", format!("process {at}"))
 }
 
-struct Process {
+/// Counts the signatures that are checked.
+#[derive(Debug, Default)]
+pub(crate) struct Counting(Ed25519, pub(crate) AtomicUsize);
+
+impl Scheme for Counting {
+    fn sign(&self, key: &SigningKey, statement: &Digest) -> Signature {
+        self.0.sign(key, statement)
+    }
+
+    fn verify(&self, key: &VerifyingKey, statement: &Digest, signature: &Signature) -> bool {
+        self.1.fetch_add(1, Relaxed);
+        self.0.verify(key, statement, signature)
+    }
+}
+
+pub(crate) struct Process {
     identity: Identity,
-    disk: MemoryDisk,
+    pub(crate) disk: MemoryDisk,
     stages: Vec<Box<dyn Stage>>,
     /// Nothing while it is down.
-    membership: Option<Membership>,
+    pub(crate) membership: Option<Membership>,
 }
 
-/// Processes in one thread, which follow their committees. Only sources' answers take time.
-struct World {
-    first: Arc<Committee>,
-    processes: Vec<Process>,
-    now: Timestamp,
+/// Given the source and the asker, whether a question is answered.
+pub(crate) type Answers = fn(usize, usize) -> bool;
+
+/// Only the sources' answers take time.
+pub(crate) struct World {
+    pub(crate) first: Arc<Committee>,
+    pub(crate) scheme: Arc<Counting>,
+    pub(crate) processes: Vec<Process>,
+    pub(crate) now: Timestamp,
     queue: VecDeque<(usize, Route)>,
-    round_trip: Duration,
+    pub(crate) answers: Answers,
+    /// Whether the liar sends its peers nothing once the first epoch is over.
+    pub(crate) liar_falls_silent: bool,
+    pub(crate) round_trip: Duration,
     /// Answers on their way, with when and where they arrive.
-    answers: VecDeque<(Timestamp, usize, Vec<Route>)>,
+    answering: VecDeque<(Timestamp, usize, Vec<Route>)>,
     /// What all but the liar receive just before their first epoch closes.
-    last_in: Vec<Transaction>,
+    pub(crate) last_in: Vec<Transaction>,
     /// What each member receives as soon as it has a place in the second.
-    first_in: Vec<Transaction>,
+    pub(crate) first_in: Vec<Transaction>,
+    made: u64,
 }
 
-fn submission(transactions: &[Transaction]) -> Route {
+fn submission(transactions: &[Transaction]) -> Option<Route> {
     let item = |(ticket, it): (u64, &Transaction)| Submission { ticket, transaction: it.clone() };
-    wiring::submit(ClientId(1), (0..).zip(transactions).map(item).collect())
+    let items: Vec<_> = (0..).zip(transactions).map(item).collect();
+    (!items.is_empty()).then(|| wiring::submit(ClientId(1), items))
 }
 
 impl World {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
+        let scheme = Arc::new(Counting::default());
+        let first = Committee::new((0..5).map(member).collect(), rules()).unwrap();
         let mut world = Self {
-            first: Committee::new((0..5).map(member).collect(), rules()).unwrap().into(),
+            first: first.with_scheme(scheme.clone()).into(),
+            scheme,
             processes: Vec::new(),
             now: START,
             queue: VecDeque::new(),
+            answers: |_, _| true,
+            liar_falls_silent: false,
             round_trip: Duration::ZERO,
-            answers: VecDeque::new(),
+            answering: VecDeque::new(),
             last_in: Vec::new(),
             first_in: Vec::new(),
+            made: 0,
         };
-        (0..5).for_each(|_| world.add(&world.first.clone()));
+        for at in 0..5 {
+            world.add(&world.first.clone(), Some(key(at)), world.first.clone());
+        }
         world.traffic(5);
         world
     }
 
-    /// Starts a process with the file of `committee`.
-    fn add(&mut self, committee: &Committee) {
-        let (at, committee) = (self.processes.len(), committee.clone().into());
-        let identity = Identity { committee, key: Some(key(at)), sources: Vec::new() };
+    /// Starts a process with the file of `committee`, to which a source has given `first` as the
+    /// log's first committee.
+    pub(crate) fn add(
+        &mut self,
+        committee: &Committee,
+        key: Option<SigningKey>,
+        first: Arc<Committee>,
+    ) {
+        let identity = Identity { committee: committee.clone().into(), key, sources: Vec::new() };
         let mut disk = MemoryDisk::default();
-        Lineage::new(self.first.clone()).writes().into_iter().for_each(|write| disk.apply(write));
+        Lineage::new(first).writes().into_iter().for_each(|write| disk.apply(write));
         self.processes.push(Process { identity, disk, stages: Vec::new(), membership: None });
-        self.start(at);
+        self.start(self.processes.len() - 1);
     }
 
-    fn start(&mut self, at: usize) {
+    /// A process that refuses to start stays down.
+    pub(crate) fn start(&mut self, at: usize) {
         self.stop(at);
         let (now, Process { identity, disk, .. }) = (self.now, &mut self.processes[at]);
         let started = identity.prepare(disk, now).and_then(|writes| {
             writes.into_iter().for_each(|write| disk.apply(write));
             Replica::recover(identity.clone(), &Tuning::default(), &Plugins::builtin(), disk, now)
         });
-        let Replica { stages, first_steps, membership, .. } = started.unwrap();
+        let Ok(Replica { stages, first_steps, membership, .. }) = started else { return };
         (self.processes[at].stages, self.processes[at].membership) = (stages, Some(membership));
         first_steps.into_iter().for_each(|effects| self.apply(at, effects));
         for stage in 0..self.processes[at].stages.len() {
@@ -98,23 +138,21 @@ impl World {
             self.apply(at, effects);
         }
         self.report_links(at, true);
-        if self.votes_in(at) == Some(1) {
-            self.tell(at, [submission(&self.first_in)]);
-        }
+        self.tell(at, submission(&self.first_in).filter(|_| self.votes_in(at) == Some(1)));
     }
 
-    fn stop(&mut self, at: usize) {
+    pub(crate) fn stop(&mut self, at: usize) {
         self.report_links(at, false);
         self.queue.retain(|(to, _)| *to != at);
-        self.answers.retain(|(_, to, _)| *to != at);
+        self.answering.retain(|(_, to, _)| *to != at);
         (self.processes[at].stages, self.processes[at].membership) = (Vec::new(), None);
     }
 
-    fn signer(&self, at: usize) -> Option<&Signer> {
+    pub(crate) fn signer(&self, at: usize) -> Option<&Signer> {
         self.processes[at].membership.as_ref()?.signer()
     }
 
-    fn votes_in(&self, at: usize) -> Option<u32> {
+    pub(crate) fn votes_in(&self, at: usize) -> Option<u32> {
         self.signer(at).map(|it| it.committee().epoch())
     }
 
@@ -133,12 +171,15 @@ impl World {
         }
     }
 
-    fn tell(&mut self, at: usize, routes: impl IntoIterator<Item = Route>) {
+    pub(crate) fn tell(&mut self, at: usize, routes: impl IntoIterator<Item = Route>) {
         self.queue.extend(routes.into_iter().map(|route| (at, route)));
     }
 
     fn send(&mut self, from: usize, packet: &Packet) {
         let Some(signer) = self.signer(from).cloned() else { return };
+        if self.liar_falls_silent && from == LIAR && signer.committee().epoch() > 0 {
+            return;
+        }
         for (peer, id) in self.peers(from) {
             if [Recipient::Others, Recipient::One(id)].contains(&packet.to) {
                 self.tell(peer, receive(signer.committee(), signer.id(), &packet.frame));
@@ -151,13 +192,17 @@ impl World {
         let is_there = |it: &usize| member(*it) == asker.sources[source];
         let Some(to) = (0..self.processes.len()).find(is_there) else { return };
         let Process { disk, membership: Some(theirs), .. } = &self.processes[to] else { return };
-        let said = answer(disk, theirs, &codec::decode(question).unwrap()).unwrap();
-        let routes = asker.route_answer(source, decode_answer(&said).unwrap());
-        self.answers.push_back((self.now + self.round_trip, at, routes));
+        if (self.answers)(to, at) {
+            let said = answer(disk, theirs, &codec::decode(question).unwrap()).unwrap();
+            let routes = asker.route_answer(source, decode_answer(&said).unwrap());
+            self.answering.push_back((self.now + self.round_trip, at, routes));
+        }
     }
 
     fn apply(&mut self, at: usize, effects: Effects<Route>) {
-        assert_eq!(effects.halt, None);
+        if effects.halt.is_some() {
+            return self.stop(at);
+        }
         effects.writes.into_iter().for_each(|write| self.processes[at].disk.apply(write));
         for action in effects.immediate.into_iter().chain(effects.durable) {
             match action {
@@ -167,7 +212,7 @@ impl World {
         }
     }
 
-    fn deliver(&mut self, at: usize, route: Route) {
+    pub(crate) fn deliver(&mut self, at: usize, route: Route) {
         let Process { stages, disk, membership: Some(membership), .. } = &mut self.processes[at]
         else {
             return;
@@ -192,7 +237,7 @@ impl World {
         if let Some((at, route)) = self.queue.pop_front() {
             let closes = matches!(route, Route::Stage(Input::Worker(worker::Input::Close)));
             if closes && at != LIAR && self.votes_in(at) == Some(0) {
-                self.deliver(at, submission(&self.last_in));
+                submission(&self.last_in).into_iter().for_each(|it| self.deliver(at, it));
             }
             self.deliver(at, route);
             return true;
@@ -203,7 +248,7 @@ impl World {
         });
         let next = deadlines.min().filter(|(due, ..)| *due <= end);
         let until = next.map_or(end, |(due, ..)| due);
-        if let Some((due, at, routes)) = self.answers.pop_front_if(|(due, ..)| *due <= until) {
+        if let Some((due, at, routes)) = self.answering.pop_front_if(|(due, ..)| *due <= until) {
             self.now = self.now.max(due);
             self.tell(at, routes);
             return true;
@@ -215,132 +260,65 @@ impl World {
         true
     }
 
-    fn run(&mut self, span: Duration) {
+    pub(crate) fn run(&mut self, span: Duration) {
         let end = self.now + span;
         assert!((0..2_000_000).any(|_| !self.step(end)), "the processes are busy for ever");
         self.now = end;
     }
 
     /// Sends `transaction` to all that vote, and gives it time to be ordered.
-    fn submit(&mut self, transaction: &Transaction) {
+    pub(crate) fn submit(&mut self, transaction: &Transaction) {
         for at in 0..self.processes.len() {
-            let route = self.signer(at).map(|_| submission(std::slice::from_ref(transaction)));
-            self.tell(at, route);
+            self.tell(at, self.signer(at).and(submission(std::slice::from_ref(transaction))));
         }
         self.run(millis(200));
     }
 
-    fn traffic(&mut self, count: usize) {
+    pub(crate) fn transaction(&mut self, life: u64) -> Transaction {
+        self.made += 1;
+        Transaction::new(self.made.to_be_bytes().to_vec(), self.now.millis() + life)
+    }
+
+    pub(crate) fn traffic(&mut self, count: usize) {
         for _ in 0..count {
-            self.submit(&Transaction::new("traffic", self.now.millis() + 4_000));
+            let transaction = self.transaction(4_000);
+            self.submit(&transaction);
         }
     }
 
-    /// Two successors with the same members.
-    fn proposals(&self) -> [Committee; 2] {
-        [64, 128].map(|size| {
-            let mut rules = rules();
-            rules.limits.max_window = size;
-            self.first.successor((0..5).map(member).collect(), rules).unwrap()
-        })
+    /// A successor of the first committee, with these processes as its members.
+    pub(crate) fn next(&self, members: [usize; 5], change: impl FnOnce(&mut Limits)) -> Committee {
+        let mut rules = rules();
+        change(&mut rules.limits);
+        self.first.successor(members.map(member).into(), rules).unwrap()
     }
 
-    fn approval(&self, at: usize, next: &Committee) -> Transaction {
-        let signer = Signer::new(key(at), self.first.clone()).unwrap();
-        Approval::transaction(&signer, next, self.now.millis() + 55_000)
+    pub(crate) fn approve(&mut self, next: &Committee, members: &[usize]) -> Vec<Transaction> {
+        let approve = |&at: &usize| {
+            let signer = Signer::new(key(at), self.first.clone()).unwrap();
+            let approval = Approval::transaction(&signer, next, self.now.millis() + 30_000);
+            self.submit(&approval);
+            approval
+        };
+        let approvals = members.iter().map(approve).collect();
+        self.run(millis(2_000));
+        approvals
     }
 
-    fn approve(&mut self, next: &Committee, members: &[usize]) {
-        members.iter().for_each(|&at| self.submit(&self.approval(at, next)));
-    }
-
-    fn log(&self, at: usize) -> Vec<TxId> {
+    pub(crate) fn log(&self, at: usize) -> Vec<TxId> {
         let pages = Page::load_from(&self.processes[at].disk, Table::Log.at(0));
         pages.flat_map(|page| page.unwrap().transactions.clone()).map(|it| it.id()).collect()
     }
-}
 
-/// Two members are replaced while 10 MiB are pending, which every honest old member has received. Gives how
-/// many of those transactions are ordered behind one that is first sent after the handover.
-fn overtaken_when_answers_take(round_trip: Duration) -> usize {
-    let mut world = World::new();
-    let next = world.first.successor([0, 1, 5, 6, LIAR].map(member).into(), rules()).unwrap();
-    let expiry = world.now.millis() + 55_000;
-    world.last_in = (0..160).map(|it| Transaction::new(vec![it; 64 << 10], expiry)).collect();
-    world.first_in = vec![Transaction::new("front-run", expiry)];
-    world.round_trip = round_trip;
-    (0..2).for_each(|_| world.add(&next));
-    world.approve(&next, &[0, 1, 2, 3]);
-    world.run(millis(15_000));
-
-    let log = world.log(0);
-    let place = |it: &Transaction| log.iter().position(|id| *id == it.id()).expect("it is lost");
-    world.last_in.iter().filter(|it| place(it) > place(&world.first_in[0])).count()
-}
-
-#[test]
-fn two_new_members_keep_the_order_of_what_was_pending() {
-    assert_eq!(overtaken_when_answers_take(millis(100)), 0);
-}
-
-#[test]
-#[ignore = "new members give up on carries that are still arriving"]
-fn two_distant_new_members_keep_the_order_of_what_was_pending() {
-    assert_eq!(overtaken_when_answers_take(millis(200)), 0);
-}
-
-#[test]
-fn an_approval_that_was_held_up_does_not_replace_a_later_one_even_after_a_restart() {
-    let mut world = World::new();
-    let [dropped, preferred] = world.proposals();
-    let held_up = world.approval(0, &dropped);
-    world.run(millis(1_000));
-    world.approve(&preferred, &[0, 1, 2]);
-
-    let newest = |world: &World| snapshot_heights(&world.processes[1].disk).flatten().last();
-    let before = newest(&world);
-    while newest(&world) == before {
-        world.traffic(1);
+    pub(crate) fn has_logged(&self, at: usize, transaction: &Transaction) -> bool {
+        self.log(at).contains(&transaction.id())
     }
-    (0..2).for_each(|at| world.start(at));
-    world.run(millis(2_000));
-    world.submit(&held_up);
-    world.run(millis(2_000));
-    assert!(world.log(0).contains(&held_up.id()));
 
-    world.approve(&preferred, &[3]);
-    world.run(millis(2_000));
-    assert!((0..5).all(|at| world.votes_in(at) == Some(1)));
-}
-
-#[test]
-#[ignore = "approvals are ranked by when they expire, not by when they were made"]
-fn a_later_approval_with_a_shorter_life_replaces_an_earlier_one() {
-    let mut world = World::new();
-    let [dropped, preferred] = world.proposals();
-    world.approve(&dropped, &[0, 1, 2]);
-    let signer = Signer::new(key(0), world.first.clone()).unwrap();
-    let later = Approval::transaction(&signer, &preferred, world.now.millis() + 30_000);
-    world.submit(&later);
-    world.run(millis(1_000));
-    assert!(world.log(0).contains(&later.id()));
-
-    world.approve(&dropped, &[3]);
-    world.run(millis(2_000));
-    assert_eq!(world.votes_in(0), Some(0), "a withdrawn approval has counted");
-}
-
-#[test]
-#[ignore = "a learner trusts earlier committees until it is shown a handover"]
-fn a_learner_with_the_newest_file_does_not_follow_retired_keys_that_never_hand_over() {
-    // These processes stand for whoever holds the keys of the retired first committee.
-    let mut world = World::new();
-    let in_office = world.first.successor((6..11).map(member).collect(), rules()).unwrap();
-    world.add(&in_office);
-    world.processes[5].identity.key = None;
-    world.start(5);
-    let forged = Transaction::new("forged", world.now.millis() + 30_000);
-    world.submit(&forged);
-    world.run(millis(10_000));
-    assert!(!world.log(5).contains(&forged.id()), "it serves a fork of epoch 0");
+    /// Whether replica 0 orders a new transaction in that time.
+    pub(crate) fn commits_within(&mut self, span: Duration) -> bool {
+        let transaction = self.transaction(55_000);
+        self.submit(&transaction);
+        self.run(span);
+        self.has_logged(0, &transaction)
+    }
 }
