@@ -12,6 +12,7 @@
 mod agent;
 mod agreement;
 mod cluster;
+mod death;
 mod directory;
 mod error;
 mod figures;
@@ -35,6 +36,7 @@ mod sweep;
 mod warnings;
 
 pub use cluster::Cluster;
+pub use death::Death;
 pub use directory::temporary_directory;
 pub use error::Error;
 pub use figures::{Attacks, Costs, Fairness, HostLoad, Injected, StageTime};
@@ -43,7 +45,7 @@ pub use flashorder_faults::Behaviour;
 pub use hardware::Hardware;
 pub use options::{Liar, Options};
 pub use ports::random_port;
-pub use process::{Death, Signal};
+pub use process::Signal;
 pub use report::{Crash, Phase, Progress, Report};
 pub use results::{Finished, Manifest, Planned, Results};
 pub use round_trips::RoundTrip;

@@ -1,6 +1,5 @@
 //! One replica's process.
 
-use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::process::CommandExt;
@@ -9,9 +8,8 @@ use std::process::{Child, Command, Stdio};
 
 use flashorder_types::ReplicaId;
 use rustix::process::{Pid, Signal as Raw, kill_process};
-use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::{Death, Error};
 
 /// Sizes a replica's protocol pool.
 const THREADS: &str = "TOKIO_WORKER_THREADS";
@@ -30,30 +28,6 @@ pub enum Signal {
     Pause,
     /// SIGCONT.
     Resume,
-}
-
-/// A replica that ended without being asked to, or ended badly when it was.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Death {
-    /// Which replica.
-    pub replica: ReplicaId,
-    /// Its exit status, unless a signal ended it.
-    pub code: Option<i32>,
-    /// How it ended, in words.
-    pub status: String,
-    /// The last lines of its log.
-    pub log_tail: String,
-}
-
-impl fmt::Display for Death {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "replica {} died ({}); ", self.replica, self.status)?;
-        match self.log_tail.as_str() {
-            "" => write!(f, "it logged nothing"),
-            tail => write!(f, "its log ends:\n{tail}"),
-        }
-    }
 }
 
 /// A child that is killed and reaped when this is dropped.

@@ -104,7 +104,7 @@ fn next_tip(net: &mut Net) -> TipId {
 fn naming(net: &Net, head: &Block, tip: TipId, own: u64) -> Block {
     let mut block = Block { time: net.now, ..net.five.child(head, head.view.0 + 1) };
     (block.cut[tip.author], block.cut[LIAR], block.tips) = (tip.index + 1, own, vec![tip]);
-    block.bench = leaders::bench(head, block.view, &block.cut, 1);
+    block.reputations = leaders::reputations(head, block.view, &block.cut, 1);
     block
 }
 
@@ -182,7 +182,7 @@ fn an_author_that_spoils_the_view_of_an_idle_committee_is_put_on_probation() {
     }
     let last = net.blocks(0).pop().unwrap();
     let (failed, views) = (net.nodes[0].timeouts - before, last.view.0 - first.0);
-    let strikes = ALL.map(|at| last.bench[at].strikes);
+    let strikes = ALL.map(|at| last.reputations[at].strikes);
     assert!(views < 128, "{views} views are more than one probation");
     assert!(failed <= 1, "{failed} of {views} views failed, and the strikes are {strikes:?}");
 }

@@ -4,8 +4,8 @@ use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use flashorder_checkpointer::snapshot_heights;
 use flashorder_execution::{ApplicationError, Block, BlockApplication, Output};
-use flashorder_keeper::snapshot_heights;
 use flashorder_replica::{Replica, StartError};
 use flashorder_state::DiskMap;
 use flashorder_types::messages::{Message, Stored};

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::io::{Cursor, Read};
 
+use flashorder_checkpointer::snapshot_heights;
 use flashorder_execution::{ApplicationError, Block, BlockApplication, Output, Setup};
-use flashorder_keeper::snapshot_heights;
 use flashorder_types::messages::{Fetch, Message, Run, Stored};
 use flashorder_types::state::Snapshot;
 use flashorder_types::storage::{Disk, Table};

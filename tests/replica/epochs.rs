@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use flashorder_keeper::snapshot_heights;
+use flashorder_checkpointer::snapshot_heights;
 use flashorder_replica::wiring::Route;
 use flashorder_replica::*;
 use flashorder_types::epoch::{Approval, Charter, Handover};
@@ -168,7 +168,7 @@ fn checks_for_one_answer(
 fn an_answer_full_of_false_handovers_costs_a_member_few_signature_checks() {
     let handover = |charter, certified| Message::Handover(Handover { charter, certified }.into());
     let checks = checks_for_one_answer(&mut World::new(), 0, handover);
-    assert!(checks <= 1_000, "the keeper checked {checks} signatures");
+    assert!(checks <= 1_000, "the checkpointer checked {checks} signatures");
 }
 
 #[test]

@@ -65,7 +65,7 @@ impl Five {
             author: leaders::leader(parent, view),
             parent: parent.id(),
             time: parent.time.max(START) + millis(1),
-            bench: leaders::bench(parent, view, &parent.cut, 1),
+            reputations: leaders::reputations(parent, view, &parent.cut, 1),
             tips: Vec::new(),
             ..parent.clone()
         }

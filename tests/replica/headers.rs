@@ -53,7 +53,7 @@ impl Script {
         self.tell(Input::Certificate(Verified::trusted(Certificate { header, signatures }))).halt
     }
 
-    /// Offers it `header`, has `meanwhile` happen while the depot checks, and says whether it voted.
+    /// Offers it `header`, has `meanwhile` happen while the batch store checks, and says whether it voted.
     fn votes_for(&mut self, header: Header, meanwhile: Option<Input>) -> bool {
         let signed = SignedHeader::new(header, &self.five.signers[AUTHOR.index()]);
         let asked = self.tell(Input::Header(signed)).immediate;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use flashorder_checkpointer::{Checkpointer, Delivered, Input, Occupation, Output, Snapshot};
 use flashorder_consensus::{self as consensus, Consensus};
-use flashorder_keeper::{Delivered, Input, Keeper, Occupation, Output, Snapshot};
 use flashorder_mempool::Frontier;
 use flashorder_types::machine::{Action, Effects, Machine, Recipient};
 use flashorder_types::messages::*;
@@ -14,10 +14,10 @@ use flashorder_types::*;
 use crate::five::{Five, START, millis, rules};
 use crate::net::message;
 
-/// A keeper that starts at genesis.
+/// A checkpointer that starts at genesis.
 struct Laggard {
     five: Five,
-    keeper: Keeper,
+    checkpointer: Checkpointer,
     now: Timestamp,
     head: Block,
     frontier: Frontier,
@@ -32,7 +32,7 @@ impl Laggard {
         disk.apply(Write::Put(Table::Fences.only(), codec::encode(&Fences::default())));
         let (signer, mut effects) = (five.signers[0].clone(), Effects::default());
         let (head, frontier) = (Block::genesis(5), Frontier::genesis(5));
-        let keeper = Keeper::recover(
+        let checkpointer = Checkpointer::recover(
             signer,
             Tuning::default(),
             &disk,
@@ -42,7 +42,7 @@ impl Laggard {
         );
         let mut laggard = Self {
             five,
-            keeper: keeper.unwrap(),
+            checkpointer: checkpointer.unwrap(),
             now: START + millis(3_600_000),
             head,
             frontier,
@@ -77,16 +77,16 @@ impl Laggard {
 
     fn tell(&mut self, input: Input) {
         let mut effects = Effects::default();
-        self.keeper.handle(input, self.now, &mut effects);
+        self.checkpointer.handle(input, self.now, &mut effects);
         self.note(effects);
     }
 
     fn wait(&mut self, span: u64) {
         let end = self.now + millis(span);
-        while let Some(due) = self.keeper.deadline().filter(|due| *due <= end) {
+        while let Some(due) = self.checkpointer.deadline().filter(|due| *due <= end) {
             let mut effects = Effects::default();
             self.now = self.now.max(due);
-            self.keeper.wake(self.now, &mut effects);
+            self.checkpointer.wake(self.now, &mut effects);
             self.note(effects);
         }
         self.now = end;

@@ -1,6 +1,6 @@
 //! One sender that tries to fill what replicas remember, beside a newcomer.
 
-use flashorder_keeper::snapshot_heights;
+use flashorder_checkpointer::snapshot_heights;
 use flashorder_types::client::Verdict;
 use flashorder_types::storage::{Disk, Table};
 use flashorder_types::{ClientId, ReplicaId};

@@ -1,6 +1,6 @@
-//! What clients and peers can make the worker and the depot hold, and what a restart must not lose.
+//! What clients and peers can make the worker and the batch store hold, and what a restart must not lose.
 
-use flashorder_mempool::depot::{self, Depot};
+use flashorder_mempool::batch_store::{self, BatchStore};
 use flashorder_mempool::worker::{Input, Output, Worker};
 use flashorder_mempool::{Certified, Frontier};
 use flashorder_replica::wiring;
@@ -40,12 +40,12 @@ fn batch(index: u64, bodies: Vec<Transaction>) -> Verified<Part> {
 }
 
 /// Replica 0's worker, whose limits are 200 submissions and ten large bodies.
-struct Desk {
+struct Requests {
     worker: Worker,
     now: Timestamp,
 }
 
-impl Desk {
+impl Requests {
     fn new() -> Self {
         let mut tuning = Tuning::default();
         (tuning.max_in_flight, tuning.max_in_flight_bytes) = (200, 10 * LARGE);
@@ -94,87 +94,92 @@ fn count(batches: &[Verified<Part>]) -> usize {
 
 #[test]
 fn bodies_that_outlast_their_receipts_cannot_make_the_worker_keep_more_and_more() {
-    let mut desk = Desk::new();
+    let mut requests = Requests::new();
     let large: Vec<_> = bodies(LARGE, 1).take(100).collect();
     let mut taken = Vec::new();
     for body in &large[..99] {
-        if desk.accepts(1, body) {
+        if requests.accepts(1, body) {
             taken.push(body.clone());
-            desk.answer(1);
+            requests.answer(1);
         }
     }
     assert_eq!(taken.len(), 80);
 
-    desk.after(0);
-    desk.certify(vec![batch(0, taken)]);
-    desk.after(200);
-    desk.after(0);
-    assert!(desk.accepts(2, &large[99]), "what a certificate covers is let go");
+    requests.after(0);
+    requests.certify(vec![batch(0, taken)]);
+    requests.after(200);
+    requests.after(0);
+    assert!(requests.accepts(2, &large[99]), "what a certificate covers is let go");
 }
 
 #[test]
 fn clients_are_told_busy_while_our_own_batches_go_uncertified() {
-    let (mut desk, mut ours) = (Desk::new(), bodies(LARGE, 0));
+    let (mut requests, mut ours) = (Requests::new(), bodies(LARGE, 0));
     for _ in 0..2 {
         let mut taken = 0;
         for body in ours.by_ref().take(30) {
-            taken += usize::from(desk.accepts(1, &body));
+            taken += usize::from(requests.accepts(1, &body));
             // As when another replica steps in, or the transaction expires.
-            desk.answer(1);
+            requests.answer(1);
         }
         assert_eq!(taken, 10);
-        let sealed = desk.after(0);
-        desk.certify(sealed);
+        let sealed = requests.after(0);
+        requests.certify(sealed);
     }
 }
 
 #[test]
 fn stepping_in_waits_for_our_own_batches_to_be_certified() {
-    let mut desk = Desk::new();
+    let mut requests = Requests::new();
     for body in bodies(LARGE, 4).take(50) {
-        assert!(desk.accepts(1, &body));
-        desk.answer(1);
+        assert!(requests.accepts(1, &body));
+        requests.answer(1);
     }
     for expected in [20, 20, 10, 0] {
-        let sealed: Vec<_> = (0..10).flat_map(|_| desk.after(0)).collect();
+        let sealed: Vec<_> = (0..10).flat_map(|_| requests.after(0)).collect();
         assert_eq!(count(&sealed), expected);
-        desk.certify(sealed);
+        requests.certify(sealed);
     }
 }
 
 #[test]
 fn a_home_is_given_three_rounds_once_and_again_after_it_has_batched_something() {
-    let (mut desk, mut theirs) = (Desk::new(), bodies(8, 4));
-    let mut batched_in_each_round = |desk: &mut Desk| {
-        assert!(desk.accepts(1, &theirs.next().unwrap()));
-        [(); 4].map(|()| count(&desk.after(1)))
+    let (mut requests, mut theirs) = (Requests::new(), bodies(8, 4));
+    let mut batched_in_each_round = |requests: &mut Requests| {
+        assert!(requests.accepts(1, &theirs.next().unwrap()));
+        [(); 4].map(|()| count(&requests.after(1)))
     };
-    assert_eq!(batched_in_each_round(&mut desk), [0, 0, 0, 1]);
-    assert_eq!(batched_in_each_round(&mut desk), [1, 0, 0, 0]);
-    desk.certify(vec![batch(0, bodies(9, 4).take(1).collect())]);
-    assert_eq!(batched_in_each_round(&mut desk), [0, 0, 0, 1]);
+    assert_eq!(batched_in_each_round(&mut requests), [0, 0, 0, 1]);
+    assert_eq!(batched_in_each_round(&mut requests), [1, 0, 0, 0]);
+    requests.certify(vec![batch(0, bodies(9, 4).take(1).collect())]);
+    assert_eq!(batched_in_each_round(&mut requests), [0, 0, 0, 1]);
 }
 
 #[test]
 fn a_batch_that_its_author_skips_is_not_left_in_the_store() {
     let (five, disk) = (Five::new(rules()), MemoryDisk::default());
     let (signer, tuning) = (five.signers[0].clone(), Tuning::default());
-    let mut depot =
-        Depot::recover(signer, &tuning, &disk, Frontier::genesis(5), &mut Default::default())
+    let mut batch_store =
+        BatchStore::recover(signer, &tuning, &disk, Frontier::genesis(5), &mut Default::default())
             .unwrap();
     let part = batch(0, bodies(8, 4).take(1).collect());
     let frame = codec::encode(&Message::Part(part.share()));
-    let effects = step(&mut depot, depot::Input::Received(LIAR, part.clone(), frame), START);
+    let effects =
+        step(&mut batch_store, batch_store::Input::Received(LIAR, part.clone(), frame), START);
     assert_eq!((effects.writes.len(), effects.immediate.len()), (1, 0), "it is only stored");
 
     let (parents, spans) = (Cut::empty(5), [Span::fresh(1), Span::default()]);
     let header = Header { author: LIAR, round: Round(1), parents, spans, time: None };
     let signatures = five.quorum(Kind::Header, header.digest());
     let vertex = Verified::trusted(Vertex::Certificate(Certificate { header, signatures }.into()));
-    step(&mut depot, depot::Input::Certified(Certified { vertex, voters: Vec::new() }), START);
+    step(
+        &mut batch_store,
+        batch_store::Input::Certified(Certified { vertex, voters: Vec::new() }),
+        START,
+    );
     let block = Block { cut: Cut(vec![0, 0, 0, 0, 1]), ..five.child(&Block::genesis(5), 1) };
-    let commit = depot::Input::Commit(Verified::trusted(five.certified(&block)));
-    let writes = step(&mut depot, commit, START).writes;
+    let commit = batch_store::Input::Commit(Verified::trusted(five.certified(&block)));
+    let writes = step(&mut batch_store, commit, START).writes;
     assert!(matches!(writes[..], [Write::Delete(key)] if key == part.key()));
 }
 

@@ -26,7 +26,7 @@ fn wait_for(net: &mut Net, id: TxId) -> Option<u128> {
     Some(net.now.since(start).as_millis())
 }
 
-/// Consensus, when the keeper's thread is descheduled between admitting the primary and admitting
+/// Consensus, when the checkpointer's thread is descheduled between admitting the primary and admitting
 /// it. The primary's first tips then come before the admission, and all that follows from that.
 struct Overtaken {
     stage: Box<dyn Stage>,
@@ -155,7 +155,7 @@ fn after_all_restart(leader_is_first: bool) -> (u128, u8) {
     let start = net.now;
     net.expect_all_committed(&ALL, millis(10_000));
     let strikes = net.sent.iter().rev().find_map(|(_, packet)| match message(packet) {
-        Message::Proposal(it) => Some(it.block.bench[leader].strikes),
+        Message::Proposal(it) => Some(it.block.reputations[leader].strikes),
         _ => None,
     });
     (net.now.since(start).as_millis(), strikes.unwrap())

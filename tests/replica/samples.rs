@@ -48,7 +48,7 @@ pub(crate) fn messages(five: &Five) -> Vec<(&'static str, Message)> {
         time: START + millis(2),
         cut: Cut(vec![1, 2, 3, 4, 5]),
         tips: Vec::new(),
-        bench: vec![Bench { until: View(36), silent: true, strikes: 2 }; 5],
+        reputations: vec![Reputation { until: View(36), silent: true, strikes: 2 }; 5],
         replay: Some((Height(1), Digest([8; 32]))),
     };
     let progress = five.progress(&parent, 3);

@@ -169,7 +169,7 @@ fn a_replica_that_is_connected_and_takes_no_part_is_waited_for_once() {
 }
 
 #[test]
-fn a_leader_that_keeps_its_blocks_from_the_next_gets_no_honest_leader_benched() {
+fn a_leader_that_keeps_its_blocks_from_the_next_gets_no_honest_leader_excluded() {
     let mut net = with_long_timers(rules());
     net.link = Box::new(|from, to, packet| {
         let is_consensus =

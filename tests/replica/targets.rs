@@ -7,10 +7,10 @@ use std::fs;
 use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 
+use flashorder_checkpointer::Snapshot;
 use flashorder_execution::Applications;
 use flashorder_execution::smallbank::Operation;
 use flashorder_faults::Behaviour;
-use flashorder_keeper::Snapshot;
 use flashorder_ordering::{Delta, Fraction, Params};
 use flashorder_replica::{Plugins, Replay, read_log, receive, wiring};
 use flashorder_text::Text;

@@ -259,9 +259,9 @@ fn large_batches_that_are_kept_from_one_replica_are_fetched_as_fast_as_they_are_
 }
 
 #[test]
-fn a_liar_that_votes_for_headers_and_not_for_blocks_gets_no_prompt_leader_benched() {
+fn a_liar_that_votes_for_headers_and_not_for_blocks_gets_no_prompt_leader_excluded() {
     // Replica 3 is 60 ms from the others, which is timely for a `view_timeout` of a second.
-    let benched = [false, true].map(|lies| {
+    let excluded = [false, true].map(|lies| {
         let (mut net, held) = (idle(|_| {}), Held::default());
         let kept = held.clone();
         net.link = Box::new(move |from, to, packet| {
@@ -282,13 +282,13 @@ fn a_liar_that_votes_for_headers_and_not_for_blocks_gets_no_prompt_leader_benche
             }
         }
         let blocks = net.sent.iter().filter_map(|(_, packet)| match message(packet) {
-            Message::Proposal(it) => Some(it.block.bench.clone()),
+            Message::Proposal(it) => Some(it.block.reputations.clone()),
             _ => None,
         });
         let strikes: Vec<_> = blocks.last().unwrap().iter().map(|it| it.strikes).collect();
         strikes[..3].to_vec()
     });
-    assert_eq!(benched, [[0; 3]; 2], "the strikes of replicas 0 to 2, without and with the liar");
+    assert_eq!(excluded, [[0; 3]; 2], "the strikes of replicas 0 to 2, without and with the liar");
 }
 
 #[test]

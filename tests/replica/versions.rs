@@ -56,7 +56,7 @@ fn block_time_keeps_up_with_the_clock() {
 }
 
 #[test]
-fn after_a_failed_view_the_lead_passes_to_the_next_replica_that_is_not_benched() {
+fn after_a_failed_view_the_lead_passes_to_the_next_replica_that_is_not_excluded() {
     let five = Five::new(rules());
     for view in 1..=5 {
         let mut parent = Block {
@@ -64,7 +64,7 @@ fn after_a_failed_view_the_lead_passes_to_the_next_replica_that_is_not_benched()
             view: View(view),
             ..five.child(&Block::genesis(5), 1)
         };
-        parent.bench[3].until = View(99);
+        parent.reputations[3].until = View(99);
         let order = [1, 2, 3, 4, 5].map(|step| leaders::leader(&parent, View(view + step)).0);
         assert_eq!((parent.author.0, order), (1, [2, 4, 0, 1, 2]));
     }

@@ -191,12 +191,12 @@ fn a_block_of_an_earlier_version_than_its_parent_gets_no_vote() {
 }
 
 #[test]
-fn a_leader_cannot_bench_a_rival_pardon_a_friend_or_lead_out_of_turn() {
+fn a_leader_cannot_exclude_a_rival_pardon_a_friend_or_lead_out_of_turn() {
     type Change = fn(&mut Block);
     let changes: [(Change, bool); 4] = [
         (|_| {}, true),
-        (|block| block.bench[4].until = View(99), false),
-        (|block| block.bench[1] = Bench::default(), false),
+        (|block| block.reputations[4].until = View(99), false),
+        (|block| block.reputations[1] = Reputation::default(), false),
         (|block| block.author = ReplicaId(3), false),
     ];
     for (case, (change, accepted)) in changes.into_iter().enumerate() {
@@ -221,27 +221,31 @@ fn a_failed_leader_is_skipped_until_its_time_is_up_and_it_has_a_header_committed
     let speak = |parent: &Block| {
         let mut block = five.child(parent, parent.view.0 + 1);
         block.cut[ReplicaId(1)] += 1;
-        block.bench = leaders::bench(parent, block.view, &block.cut, 1);
+        block.reputations = leaders::reputations(parent, block.view, &block.cut, 1);
         block
     };
     // Replica 1 fails to lead view 1.
-    let benched = five.child(&genesis(), 2);
-    let (still_silent, led) = extend(benched.clone(), 200);
+    let excluded = five.child(&genesis(), 2);
+    let (still_silent, led) = extend(excluded.clone(), 200);
     assert_eq!(led, 0);
     assert_eq!(extend(speak(&still_silent), 5).1, 1);
 
-    let (served, led) = extend(speak(&benched), 30);
+    let (served, led) = extend(speak(&excluded), 30);
     assert_eq!(led, 0);
     assert_eq!(extend(served, 6).1, 1);
 }
 
 #[test]
-fn no_more_than_f_leaders_are_ever_benched() {
+fn no_more_than_f_leaders_are_ever_excluded() {
     let five = Five::new(rules());
     let mut head = genesis();
     for gap in [2, 3, 7, 100, 1 << 40, 2] {
         head = five.child(&head, head.view.0 + gap);
-        assert_eq!(head.bench.iter().filter(|it| it.until != View(0)).count(), 1, "after {gap}");
+        assert_eq!(
+            head.reputations.iter().filter(|it| it.until != View(0)).count(),
+            1,
+            "after {gap}"
+        );
     }
 }
 

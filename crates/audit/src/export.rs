@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io::{self, Write};
 use std::ops::Range;
 
-use flashorder_keeper::{Base, Snapshot, snapshot_heights};
+use flashorder_checkpointer::{Base, Snapshot, snapshot_heights};
 use flashorder_mempool::{Frontier, Source};
 use flashorder_replica::commit_proof;
 use flashorder_types::epoch::Lineage;

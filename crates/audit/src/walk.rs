@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
 
-use flashorder_keeper::{Base, Snapshot};
+use flashorder_checkpointer::{Base, Snapshot};
 use flashorder_replica::{History, Plugins, Replay, ReplayError};
 use flashorder_types::epoch::Lineage;
 use flashorder_types::messages::{

@@ -1,7 +1,7 @@
 //! Ending a view that takes far longer than the network needs.
 //!
 //! With `view_timeout` alone, a Byzantine leader could use up nearly all of it in every turn, and a
-//! liar could get an honest leader benched by keeping from it the work that the others wait on. So a
+//! liar could get an honest leader excluded by keeping from it the work that the others wait on. So a
 //! replica with work to do measures a view against the time that one takes at present.
 //!
 //! 1. After that time it *prompts* everyone with its own certificates. If it has voted, it also

@@ -44,12 +44,12 @@ impl Consensus {
 
     /// Whether to put off our block. A round's headers come within moments of each other, and one
     /// that misses the block costs a view. So the leader waits, for one header interval at most. If
-    /// nothing uncommitted needs the block, it waits for everyone who is not on the bench. Otherwise
+    /// nothing uncommitted needs the block, it waits for everyone who is not excluded. Otherwise
     /// it waits only during a round, and only for those whose tips came in time for the last block.
     fn expects_headers(&self, head: &Block, view: View) -> bool {
         let is_expected = |author: ReplicaId| {
             if self.is_settled(head) {
-                return !head.bench[author.index()].silent;
+                return !head.reputations[author.index()].silent;
             }
             may_name_tips(head, view) && self.is_mid_round(head) && !head.tips_of(author).is_empty()
         };
@@ -90,7 +90,7 @@ impl Consensus {
             author: self.signer.id(),
             parent: parent.id(),
             time: now.max(earliest_time(parent, version)),
-            bench: leaders::bench(parent, view, &cut, self.signer.committee().faults()),
+            reputations: leaders::reputations(parent, view, &cut, self.signer.committee().faults()),
             cut,
             tips,
             replay: self.checkpoints.back().copied(),

@@ -101,7 +101,7 @@ impl Consensus {
             && block.time >= earliest_time(parent, block.version)
             && block.below_tips().covers(&parent.cut)
             && self.lacking(block).is_none()
-            && block.bench == leaders::bench(parent, block.view, &block.cut, faults)
+            && block.reputations == leaders::reputations(parent, block.view, &block.cut, faults)
     }
 
     pub(crate) fn sign_vote(

@@ -108,23 +108,23 @@ impl Behaviour {
         honest: Box<dyn Stage>,
         front_runner: &Arc<race::FrontRunner>,
     ) -> Box<dyn Stage> {
-        use StageId::{Consensus, Depot, Observer, Primary, Worker};
+        use StageId::{BatchStore, Consensus, Observer, Primary, Worker};
         match (self, id) {
             (Self::Silent, _) => Silent.around(honest),
             (Self::EquivocateHeaders, Primary) | (Self::EquivocateProposals, Consensus) => {
                 Equivocate::new(signer).around(honest)
             }
-            (Self::EquivocateSegments, Depot) => {
+            (Self::EquivocateSegments, BatchStore) => {
                 Equivocate::new(signer).around(Whole.around(honest))
             }
-            (Self::FalseReferences, Depot) => {
+            (Self::FalseReferences, BatchStore) => {
                 FalseReferences::default().around(Whole.around(honest))
             }
             (Self::ReverseObservations, Observer) => Reverse.around(honest),
             (Self::FrontRun, _) => FrontRun::new(signer).around(honest),
             (Self::WithholdObservations, Observer) => WithholdObservations.around(honest),
             (Self::InventIds, Observer) => Invent::new(signer).around(honest),
-            (Self::WithholdBatches, Depot) => {
+            (Self::WithholdBatches, BatchStore) => {
                 WithholdBatches::new(signer).around(Whole.around(honest))
             }
             (Self::WithholdTips, Primary) => WithholdTips::new(signer).around(honest),
@@ -134,7 +134,7 @@ impl Behaviour {
             }
             (Self::Race, Consensus) => Censor::of_all(signer).around(honest),
             (Self::FalseTime, Consensus) => FalseTime::new(signer).around(honest),
-            (Self::Replay, Depot | Primary | Consensus) => Replay::default().around(honest),
+            (Self::Replay, BatchStore | Primary | Consensus) => Replay::default().around(honest),
             (Self::Flood, Consensus) => Flood::new(signer).around(honest),
             _ => honest,
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use flashorder_consensus as consensus;
-use flashorder_mempool::{depot, primary};
+use flashorder_mempool::{batch_store, primary};
 use flashorder_replica::wiring::{Input, Route};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::messages::{
@@ -65,7 +65,7 @@ impl Replay {
 impl Lie for Replay {
     fn hear(&mut self, input: Input) -> Vec<Input> {
         let message = match &input {
-            Input::Depot(depot::Input::Received(_, it, _)) => Message::Part(it.share()),
+            Input::BatchStore(batch_store::Input::Received(_, it, _)) => Message::Part(it.share()),
             Input::Primary(primary::Input::Header(it)) => Message::Header(it.share()),
             Input::Primary(primary::Input::Tip(_, it)) => Message::Tip(it.share()),
             Input::Primary(primary::Input::Vote(it)) => Message::HeaderVote(it.share()),

@@ -1,6 +1,6 @@
 //! Liars that abuse short parts.
 
-use flashorder_mempool::depot;
+use flashorder_mempool::batch_store;
 use flashorder_replica::wiring::{Input, Route};
 use flashorder_types::Timestamp;
 use flashorder_types::machine::{Action, Effects, Packet};
@@ -8,13 +8,13 @@ use flashorder_types::messages::{Message, Remainder, ShortPart, Verify, referenc
 
 use crate::lie::{Lie, sent};
 
-/// Makes the depot send all its parts whole, for another lie to work on.
+/// Makes the batch store send all its parts whole, for another lie to work on.
 pub(crate) struct Whole;
 
 impl Lie for Whole {
     fn hear(&mut self, input: Input) -> Vec<Input> {
         match input {
-            Input::Depot(depot::Input::Supports(..)) => Vec::new(),
+            Input::BatchStore(batch_store::Input::Supports(..)) => Vec::new(),
             other => vec![other],
         }
     }

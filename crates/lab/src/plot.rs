@@ -41,7 +41,7 @@ pub(crate) struct Plot {
 }
 
 fn intern(known: &mut Vec<String>, text: &str) -> usize {
-    let text = text.replace(char::is_control, "\u{fffd}");
+    let text = flashorder_text::printable(text);
     known.iter().position(|own| *own == text).unwrap_or_else(|| {
         known.push(text);
         known.len() - 1

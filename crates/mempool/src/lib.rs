@@ -5,7 +5,7 @@
 //! - The [`worker`] admits transactions, notes each first sighting, and seals batches of bodies.
 //! - The [`observer`] cuts those sightings into the signed segments of this replica's log.
 //! - The [`primary`] builds the DAG: it proposes headers, holds the others', and certifies them.
-//! - The [`depot`] sends our batches and segments, holds everyone's, fetches what is missing, and
+//! - The [`batch_store`] sends our batches and segments, holds everyone's, fetches what is missing, and
 //!   turns each committed block into the sub-DAG that ordering consumes.
 //!
 //! # Departures from Narwhal (Danezis et al., EuroSys 2022)
@@ -18,8 +18,8 @@
 //! - Garbage collection follows delivery, not rounds: only what ordering has taken is dropped.
 //! - Rounds advance only while someone has something to add, so an idle cluster is quiet.
 
+pub mod batch_store;
 mod block_time;
-pub mod depot;
 mod frontier;
 pub mod observer;
 pub mod primary;
@@ -57,12 +57,12 @@ pub struct InboxChunk {
     pub first_in_custody: u64,
 }
 
-/// The primary's question to the depot: are all of this header's parts stored?
+/// The primary's question to the batch store: are all of this header's parts stored?
 #[derive(Clone, Debug)]
 pub struct PartsCheck {
     /// The header.
     pub signed: Verified<SignedHeader>,
     /// Tells this question from earlier ones. A later one about the same author voids the answer,
-    /// because the depot may then replace the parts.
+    /// because the batch store may then replace the parts.
     pub number: u64,
 }

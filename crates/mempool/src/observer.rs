@@ -1,6 +1,6 @@
 //! The observer: a replica's append-only log of the ids it has received, gossiped to all.
 //!
-//! The log is cut into segments. Each names the digest of the one before, and is signed. The depot
+//! The log is cut into segments. Each names the digest of the one before, and is signed. The batch store
 //! makes it durable before anyone sees it, and sends it to every peer. The primary's next header
 //! then names it, and once that is certified, it is fixed as the one log that this author has.
 

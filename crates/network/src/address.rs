@@ -11,7 +11,7 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{sleep, timeout};
 
-use crate::{NetworkError, endpoint::HANDSHAKE_TIME};
+use crate::{NetworkError, port::HANDSHAKE_TIME};
 
 /// A resolver gives each server 5 s by default, so this leaves time to ask a third.
 const LOOKUP_TIME: Duration = Duration::from_secs(12);

@@ -1,25 +1,18 @@
-//! The client port: anonymous connections with one stream of frames each way.
+//! A client's connection, as either end sees it: one stream of frames each way.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use ed25519_dalek::SigningKey;
 use flashorder_types::client::Sender;
 use quinn::{Connection, RecvStream, SendStream};
-use tokio::{
-    runtime::Handle,
-    sync::{Mutex, mpsc},
-    task::coop::consume_budget,
-    time::timeout,
-};
+use tokio::{runtime::Handle, task::coop::consume_budget, time::timeout};
 
 use crate::{
-    NetworkError, Place, Places,
-    conditions::Shaping,
-    endpoint::{Listener, Port},
+    NetworkError, Place,
     error::code,
     frame::{Decoder, Encoder},
-    handshake::{Greeted, Greeting},
+    handshake::Greeted,
+    port::SMALLEST_WINDOW,
 };
 
 /// The largest frame to or from a client, in bytes.
@@ -29,84 +22,9 @@ pub const MAX_CLIENT_FRAME: usize = 1 << 20;
 /// even part of this, divided among that sender's connections. A window is never taken back, so
 /// 4,096 of them come to at most about 300 MB.
 const ALL_WINDOWS: u32 = 16 << 20;
-/// The bytes in transit that any connection may have, and all that it has until it is admitted.
-pub(crate) const SMALLEST_WINDOW: u32 = 16 << 10;
 
 /// How long frames already sent have to arrive once their writer is dropped.
 const LINGER: Duration = Duration::from_secs(2);
-
-/// A replica's client port. Dropping it closes the port and every connection made through it.
-pub struct ClientListener {
-    listener: Listener,
-    /// Bounded by `max_clients`, since each entry holds a client's place.
-    ready: Mutex<mpsc::UnboundedReceiver<(FrameWriter, FrameReader)>>,
-}
-
-impl ClientListener {
-    /// Opens the port, inside a tokio runtime. A client counts towards `max_clients` from the end
-    /// of its handshake until both its halves are dropped, and hosts share them as [`Places`].
-    pub fn bind(
-        listen: SocketAddr,
-        key: &SigningKey,
-        committee: [u8; 32],
-        max_clients: usize,
-    ) -> Result<Self, NetworkError> {
-        Self::bind_in_epoch(listen, key, (committee, 0), max_clients)
-    }
-
-    /// The same for a replica that knows of the given epoch, of the log whose first committee that is.
-    pub fn bind_in_epoch(
-        listen: SocketAddr,
-        key: &SigningKey,
-        (committee, epoch): ([u8; 32], u32),
-        max_clients: usize,
-    ) -> Result<Self, NetworkError> {
-        let listener = Listener::bind(listen, Port::Client, key, None, Shaping::default())?;
-        let places = Places::new(max_clients);
-        let (admitted, ready) = mpsc::unbounded_channel();
-        let mut ours = Greeting::new(committee);
-        ours.incarnation[4..].copy_from_slice(&epoch.to_be_bytes());
-        tokio::spawn(listener.clone().serve(move |connection| {
-            let (places, admitted) = (places.clone(), admitted.clone());
-            async move {
-                let mut greeted = ours.receive(connection).await?;
-                let connection = greeted.connection.clone();
-                let host = Sender::at(connection.remote_address().ip());
-                let Some(place) = places.take(host, move || connection.close(code::FULL, b""))
-                else {
-                    greeted.connection.close(code::FULL, b"");
-                    return Err(NetworkError::Busy);
-                };
-                ours.write(&mut greeted.send).await?;
-                // Without a listener the halves are dropped, which hangs up.
-                let _ = admitted.send(split(greeted, Some((place, places.dilution(host)))));
-                Ok(())
-            }
-        }));
-        Ok(Self { listener, ready: Mutex::new(ready) })
-    }
-
-    /// The next client to finish its handshake, or `None` once the port is closed. Cancel-safe.
-    pub async fn accept(&self) -> Option<(FrameWriter, FrameReader)> {
-        self.ready.lock().await.recv().await
-    }
-
-    /// The address that the port is bound to.
-    pub fn local_addr(&self) -> SocketAddr {
-        self.listener.address
-    }
-
-    /// Closes the port and tells every client so, waiting at most `patience` for that to leave.
-    pub async fn close(&self, patience: Duration) {
-        self.listener.close(patience).await;
-    }
-}
-
-impl Drop for ClientListener {
-    fn drop(&mut self) {
-        self.listener.hang_up();
-    }
-}
 
 /// What the two halves share. quinn closes the connection when its last handle goes.
 struct Session {
@@ -257,7 +175,6 @@ macro_rules! debug_by_address {
 }
 
 debug_by_address!(
-    ClientListener: Self::local_addr,
     FrameWriter: Self::remote_addr,
     FrameReader: |reader: &Self| reader.session.connection.remote_address()
 );

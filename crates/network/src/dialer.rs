@@ -10,8 +10,9 @@ use quinn::{Connection, Endpoint, EndpointConfig};
 use crate::address::Address;
 use crate::client::{self, FrameReader, FrameWriter};
 use crate::conditions::Shaping;
-use crate::endpoint::{self, Port};
+use crate::endpoint;
 use crate::handshake::Greeting;
+use crate::port::{Port, is_loopback};
 use crate::{NetworkError, Peer, tls};
 
 /// Makes connections to client ports. Clones share their sockets, each of which reserves some
@@ -66,13 +67,12 @@ impl Dialer {
     }
 
     fn socket(&self, remote: SocketAddr, link: [Conditions; 2]) -> Result<Endpoint, NetworkError> {
-        let local =
-            self.source.unwrap_or(match (remote.is_ipv4(), endpoint::is_loopback(remote)) {
-                (true, true) => Ipv4Addr::LOCALHOST.into(),
-                (true, false) => Ipv4Addr::UNSPECIFIED.into(),
-                (false, true) => Ipv6Addr::LOCALHOST.into(),
-                (false, false) => Ipv6Addr::UNSPECIFIED.into(),
-            });
+        let local = self.source.unwrap_or(match (remote.is_ipv4(), is_loopback(remote)) {
+            (true, true) => Ipv4Addr::LOCALHOST.into(),
+            (true, false) => Ipv4Addr::UNSPECIFIED.into(),
+            (false, true) => Ipv6Addr::LOCALHOST.into(),
+            (false, false) => Ipv6Addr::UNSPECIFIED.into(),
+        });
         let open = |shaping| {
             endpoint::open((local, 0).into(), EndpointConfig::default(), None, shaping)
                 .map(|(socket, _)| socket)

@@ -2,6 +2,7 @@
 
 use std::{io, net::SocketAddr};
 
+use flashorder_text::printable;
 use quinn::{ConnectionError, TransportErrorCode, VarInt};
 
 /// QUIC application close codes. They are part of the wire format.
@@ -131,7 +132,7 @@ impl NetworkError {
             ConnectionError::ApplicationClosed(close) => Some(match close.error_code {
                 code::FULL => Self::Busy,
                 code::DONE => Self::Closed("it is done".into()),
-                _ => Self::Closed(printable(&close.reason)),
+                _ => Self::Closed(quoted(&close.reason)),
             }),
             ConnectionError::ConnectionClosed(close) => Self::refusal(close.error_code),
             ConnectionError::TransportError(error) => Self::refusal(error.code),
@@ -139,12 +140,11 @@ impl NetworkError {
             ConnectionError::Reset => Some(Self::Lost("the other side restarted".into())),
             _ => None,
         };
-        known.unwrap_or_else(|| Self::Lost(printable(error.to_string().as_bytes())))
+        known.unwrap_or_else(|| Self::Lost(quoted(error.to_string().as_bytes())))
     }
 }
 
-/// A stranger's text, made safe for logs and terminals.
-fn printable(text: &[u8]) -> String {
-    let visible = |c: char| if c.is_control() { ' ' } else { c };
-    String::from_utf8_lossy(text).chars().take(300).map(visible).collect()
+/// The start of what the other side has said.
+fn quoted(text: &[u8]) -> String {
+    printable(&String::from_utf8_lossy(text)).chars().take(300).collect()
 }

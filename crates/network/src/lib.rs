@@ -42,6 +42,7 @@
 
 mod address;
 mod client;
+mod client_listener;
 mod conditions;
 mod dialer;
 mod endpoint;
@@ -50,14 +51,17 @@ mod frame;
 mod handshake;
 mod lane;
 mod link;
+mod listener;
 mod network;
 mod places;
+mod port;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod unplugged;
 
-pub use client::{ClientListener, FrameReader, FrameWriter, MAX_CLIENT_FRAME};
+pub use client::{FrameReader, FrameWriter, MAX_CLIENT_FRAME};
+pub use client_listener::ClientListener;
 pub use conditions::Partition;
 pub use dialer::{Dialer, connect};
 pub use error::NetworkError;

@@ -21,11 +21,12 @@ use tokio::{
 use crate::{
     Inbound, Lane, NetworkError, Peer, PeerStats,
     address::Address,
-    endpoint::{self, FAREWELL, Listener},
+    endpoint,
     error::code,
     frame::{Decoder, Encoder},
     handshake::{Greeted, Greeting},
     lane::Queue,
+    listener::{FAREWELL, Listener},
 };
 
 /// Also the least time between two connections of a peer, each of which makes us resend state.

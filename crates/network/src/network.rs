@@ -13,12 +13,8 @@ use ring::rand::{SecureRandom, SystemRandom};
 use tokio::{runtime::Handle, sync::watch};
 
 use crate::{
-    Lane, NetworkError, Partition,
-    conditions::Shaping,
-    endpoint::{Listener, Port},
-    handshake::Greeting,
-    link::Link,
-    tls,
+    Lane, NetworkError, Partition, conditions::Shaping, handshake::Greeting, link::Link,
+    listener::Listener, port::Port, tls,
 };
 
 /// A replica, as others reach it.

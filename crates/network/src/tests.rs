@@ -6,11 +6,7 @@ use bytes::Bytes;
 use ed25519_dalek::SigningKey;
 use quinn::{Connection, ConnectionError, EndpointConfig};
 
-use crate::{
-    endpoint::{self, Port},
-    handshake::Greeting,
-    *,
-};
+use crate::{endpoint, handshake::Greeting, port::Port, *};
 
 const COMMITTEE: [u8; 32] = [1; 32];
 const REPLICA: Port = Port::Replica { peers: 1 };

@@ -20,7 +20,7 @@ use rustls::{
     version::TLS13,
 };
 
-use crate::{NetworkError, endpoint::Port};
+use crate::{NetworkError, port::Port};
 
 /// The DER that RFC 8410 puts before the 32 bytes of a public and of a private key.
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";

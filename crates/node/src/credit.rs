@@ -11,7 +11,7 @@
 //! | each stage's timer | [`TIMER`] | the timer fires late |
 //!
 //! Committed blocks on their way through ordering and execution carry no credit, or a slow engine
-//! would hold up the votes that they came from. The depot limits their number instead.
+//! would hold up the votes that they came from. The batch store limits their number instead.
 
 use std::sync::Arc;
 

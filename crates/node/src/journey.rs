@@ -63,7 +63,7 @@ impl Journey {
         span.in_scope(|| tracing::debug!(?since, "reached"));
         times.push(now);
         self.awaited.store(stage as usize + 1, Relaxed);
-        if stage == StageId::Keeper {
+        if stage == StageId::Checkpointer {
             // Other replicas' logs may have released it before it had passed all our stages.
             let legs = times.windows(2).filter(|_| times.len() == StageId::ALL.len());
             for (stage, leg) in StageId::ALL.iter().zip(legs) {

@@ -7,7 +7,7 @@
 //! | pool | runs |
 //! |---|---|
 //! | the caller's runtime | QUIC, signature checks, and the mempool, observer and consensus actors |
-//! | `ordering`, `execution`, `keeper` | one actor each, so that a slow engine or application delays no vote |
+//! | `ordering`, `execution`, `checkpointer` | one actor each, so that a slow engine or application delays no vote |
 //! | `store-write`, `store-read` | group commit; answers to requests for old data |
 //! | `http` | the HTTP API |
 //! | `feed` | answers to followers |
@@ -23,15 +23,16 @@ mod actors;
 mod clients;
 mod clock;
 mod credit;
-mod desk;
 mod disk;
 mod error;
 mod following;
 mod http;
 mod journey;
+mod mailboxes;
 mod metrics;
 mod peers;
 mod report;
+mod requests;
 mod router;
 mod run;
 mod screen;

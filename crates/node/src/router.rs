@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bytes::Bytes;
 use flashorder_config::Roster;
 use flashorder_execution::Inspector;
 use flashorder_network::{Network, PeerStats};
@@ -11,26 +12,17 @@ use flashorder_replica::{Membership, StageId};
 use flashorder_types::client::{Executed, Notice, Origin, Reply, Sender, Status, Submission};
 use flashorder_types::machine::{Action, Effects, Packet, Recipient};
 use flashorder_types::{ClientId, Committee, ReplicaId, Signer};
-use ractor::ActorRef;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 
-use crate::actors::{reader, stage, writer};
 use crate::clients::{Intake, Outboxes};
 use crate::clock::Clock;
 use crate::credit::{self, Budget, Credit};
-use crate::desk::Desk;
-use crate::following::Sources;
 use crate::journey::Journey;
+use crate::mailboxes::{Mailboxes, ToReader, ToStage, ToWriter};
 use crate::metrics::Metrics;
+use crate::requests::Requests;
 use crate::screen::Screen;
 use crate::vitals::Vitals;
-
-/// Every actor's mailbox.
-pub(crate) struct Mailboxes {
-    pub(crate) stages: Vec<ActorRef<stage::Message>>,
-    pub(crate) writer: ActorRef<writer::Message>,
-    pub(crate) reader: ActorRef<reader::Message>,
-}
 
 /// What all of a node's actors and tasks share.
 pub(crate) struct Router {
@@ -39,12 +31,13 @@ pub(crate) struct Router {
     pub(crate) clock: Clock,
     /// The links to the other members, while it votes.
     pub(crate) network: Option<Network>,
-    pub(crate) sources: OnceLock<Sources>,
+    /// A queue of questions for each source.
+    pub(crate) sources: OnceLock<Vec<mpsc::Sender<Bytes>>>,
     pub(crate) clients: Outboxes,
     pub(crate) intake: Intake,
     /// Who may submit, unless anyone may.
     pub(crate) roster: Option<Roster>,
-    pub(crate) desk: Desk,
+    pub(crate) requests: Requests,
     pub(crate) metrics: Metrics,
     pub(crate) vitals: Vitals,
     /// Set once all the actors exist, before any of them is given work.
@@ -86,7 +79,7 @@ impl Router {
             reload: Notify::new(),
             retired: Notify::new(),
             me,
-            desk: Desk::default(),
+            requests: Requests::default(),
             journey: Journey::new(metrics.latency.clone()),
             metrics,
             vitals: Vitals::new(me.unwrap_or_default()),
@@ -101,11 +94,11 @@ impl Router {
     }
 
     // A send fails only if the actor has stopped, and then its supervisor is stopping the node.
-    pub(crate) fn to_writer(&self, message: writer::Message) {
+    pub(crate) fn to_writer(&self, message: ToWriter) {
         let _ = self.mailboxes.wait().writer.send_message(message);
     }
 
-    pub(crate) fn to_reader(&self, message: reader::Message) {
+    pub(crate) fn to_reader(&self, message: ToReader) {
         let _ = self.mailboxes.wait().reader.send_message(message);
     }
 
@@ -115,7 +108,7 @@ impl Router {
         let mailbox = &self.mailboxes.wait().stages[stage as usize];
         self.metrics.stage(stage).queued.inc();
         let span = self.journey.span(&input);
-        let _ = mailbox.send_message(stage::Message(Some(input), credit, span));
+        let _ = mailbox.send_message(ToStage(Some(input), credit, span));
     }
 
     /// Performs one step's effects, or returns why the node must halt.
@@ -125,7 +118,7 @@ impl Router {
             return Err(reason);
         }
         if !writes.is_empty() || !durable.is_empty() {
-            self.to_writer(writer::Message::Step { writes, durable, credit: credit.clone() });
+            self.to_writer(ToWriter::Step { writes, durable, credit: credit.clone() });
         }
         immediate.into_iter().for_each(|action| self.perform(action, credit));
         Ok(())
@@ -183,8 +176,8 @@ impl Router {
     pub(crate) async fn read_log(&self, from: u64, limit: usize) -> Option<Reply> {
         let (answer, answered) = oneshot::channel();
         let _credit = self.log_reads.take(0).await;
-        let read = reader::Message::Log { from, limit, answer, _credit };
-        self.to_writer(writer::Message::ThenRead(read));
+        let read = ToReader::Log { from, limit, answer, _credit };
+        self.to_writer(ToWriter::ThenRead(read));
         answered.await.ok()
     }
 
@@ -212,26 +205,28 @@ impl Router {
         self.metrics.observe(&event);
         self.vitals.observe(&event, self.clock.now());
         match event {
-            Event::Receipts(client, receipts) if Desk::serves(client) => {
-                self.desk.decided(&receipts)
+            Event::Receipts(client, receipts) if Requests::serves(client) => {
+                self.requests.decided(&receipts)
             }
             Event::Receipts(client, receipts) => self.clients.send_receipts(client, &receipts),
             Event::Notice(client, notice) => self.on_notice(client, notice),
-            Event::Accepted(client, ticket, _) if Desk::serves(client) => {
-                self.desk.accepted(ticket)
+            Event::Accepted(client, ticket, _) if Requests::serves(client) => {
+                self.requests.accepted(ticket)
             }
-            Event::Found(ticket, found) => self.desk.found(ticket, found),
-            Event::Viewed(ticket, viewed) => self.desk.viewed(ticket, viewed),
-            Event::Status(Desk::CLIENT, executed) => self.desk.executed(executed),
+            Event::Found(ticket, found) => self.requests.found(ticket, found),
+            Event::Viewed(ticket, viewed) => self.requests.viewed(ticket, viewed),
+            Event::Status(Requests::CLIENT, executed) => self.requests.executed(executed),
             Event::Status(client, executed) => {
                 self.clients.send(client, &Reply::Status(self.status(executed)));
             }
             Event::Serve(peer, fetch) => {
                 if let Some(credit) = self.fetches[peer.index()].try_take(0) {
-                    self.to_reader(reader::Message::Serve(peer, fetch, credit));
+                    self.to_reader(ToReader::Serve(peer, fetch, credit));
                 }
             }
-            Event::Ask(source, question) => self.sources.wait().ask(source, question),
+            Event::Ask(source, question) => {
+                self.sources.wait().get(source).map(|queue| queue.try_send(question));
+            }
             Event::Round(_) => self.journey.proposed(),
             Event::Reload => self.reload.notify_one(),
             Event::Retired => self.retired.notify_one(),

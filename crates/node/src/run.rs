@@ -26,9 +26,10 @@ use crate::clients;
 use crate::clock::Clock;
 use crate::credit::Credit;
 use crate::disk::StoreDisk;
-use crate::following::{Feed, Sources, discover};
+use crate::following::{Feed, discover, start_asking};
+use crate::mailboxes::Mailboxes;
 use crate::peers::Peers;
-use crate::router::{Mailboxes, Router};
+use crate::router::Router;
 use crate::service::Service;
 use crate::setup::{Learner, Setup};
 use crate::{NodeError, http};
@@ -208,7 +209,7 @@ impl Node {
         );
         let (router, listener, mut tasks) = (Arc::new(router), Arc::new(listener), JoinSet::new());
         let committee = &router.committee;
-        router.sources.get_or_init(|| Sources::start(&router, &setup.identity, &mut tasks));
+        router.sources.get_or_init(|| start_asking(&router, &setup.identity, &mut tasks));
 
         let mut supervisor = Supervisor::new().await?;
         start_actors(&mut supervisor, replica, disk.clone(), &router).await?;

@@ -83,11 +83,11 @@ impl Service {
     }
 
     pub(crate) async fn look_up(&self, share: &Share, id: TxId) -> Result<Found, Unserved> {
-        let (_turn, desk) = (share.reads.take(0).await, &self.router.desk);
-        let question = desk.ask_about(None);
+        let (_turn, requests) = (share.reads.take(0).await, &self.router.requests);
+        let question = requests.ask_about(None);
         self.tell(wiring::inquire(question.ticket, id))?;
         let answer = question.answer().await.and_then(Result::ok).ok_or(Unserved::Silent)?;
-        let whereabouts = match (answer, desk.recall(&id)) {
+        let whereabouts = match (answer, requests.recall(&id)) {
             (Whereabouts::Unknown | Whereabouts::Forgotten, Some(recalled)) => recalled,
             (answer, _) => answer,
         };
@@ -123,7 +123,7 @@ impl Service {
         height: Option<Height>,
     ) -> Result<(Height, Result<Bytes, String>), Unserved> {
         let _turn = share.reads.take(0).await;
-        let question = self.router.desk.ask_for_view();
+        let question = self.router.requests.ask_for_view();
         self.tell(wiring::view(question.ticket, height))?;
         let Viewed { height, view } = question.answer().await.ok_or(Unserved::Silent)?;
         let Some(view) = view else {

@@ -15,9 +15,9 @@ use ractor::{Actor, ActorProcessingErr, ActorRef, Message};
 use tokio::sync::mpsc;
 use tokio::task::{JoinSet, unconstrained, yield_now};
 
-use crate::actors::writer;
 use crate::clock::Clock;
-use crate::router::{Mailboxes, Router};
+use crate::mailboxes::{Mailboxes, ToWriter};
+use crate::router::Router;
 use crate::screen::Screen;
 
 /// An actor that hands its messages to the test.
@@ -76,9 +76,9 @@ async fn clients_that_ask_for_the_log_and_hang_up_leave_a_bounded_queue() {
     // The second time shows that room comes back once the reads are done.
     for _ in 0..2 {
         (0..1_000).for_each(|_| hang_up());
-        router.to_writer(writer::Message::Commit);
+        router.to_writer(ToWriter::Commit);
         let mut reads = 0;
-        while let Some(writer::Message::ThenRead(_)) = queue.recv().await {
+        while let Some(ToWriter::ThenRead(_)) = queue.recv().await {
             reads += 1;
         }
         assert_eq!(reads, 32);

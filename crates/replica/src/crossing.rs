@@ -5,7 +5,7 @@
 //! its inbox, and the worker logs and batches it before anything new, as after a restart. A removed member
 //! stores its carry too, because [new members](crate::following) derive theirs from the old ones'.
 
-use flashorder_keeper::Snapshot;
+use flashorder_checkpointer::Snapshot;
 use flashorder_mempool::Frontier;
 use flashorder_mempool::worker::in_custody;
 use flashorder_sequencing::Leftovers;

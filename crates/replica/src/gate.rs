@@ -1,4 +1,4 @@
-//! Stages that may not run yet, because the keeper's roll call is still open, or do not run at all.
+//! Stages that may not run yet, because the checkpointer's roll call is still open, or do not run at all.
 
 use flashorder_consensus as consensus;
 use flashorder_mempool::{observer, primary, worker};

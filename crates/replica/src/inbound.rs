@@ -1,9 +1,9 @@
 //! The one door through which peers' frames reach the stages.
 
 use bytes::Bytes;
+use flashorder_checkpointer as checkpointer;
 use flashorder_consensus as consensus;
-use flashorder_keeper as keeper;
-use flashorder_mempool::{depot, primary, worker};
+use flashorder_mempool::{batch_store, primary, worker};
 use flashorder_types::codec::{self, DecodeError};
 use flashorder_types::messages::{Invalid, Message, Run, Verified};
 use flashorder_types::{Committee, Cut, ReplicaId};
@@ -37,19 +37,19 @@ pub fn receive_decoded(
     message: Message,
     frame: &Bytes,
 ) -> Result<Route, Rejected> {
+    use checkpointer::Input as Checkpointer;
     use consensus::Input as Consensus;
-    use keeper::Input as Keeper;
     use primary::Input as Primary;
 
     Ok(match message {
         Message::Part(it) => {
-            depot::Input::Received(from, Verified::new(it, committee)?, frame.clone()).into()
+            batch_store::Input::Received(from, Verified::new(it, committee)?, frame.clone()).into()
         }
         Message::ShortPart(it) if it.rest.part.author != from => {
             return Err(Invalid("a short part comes from another than its author").into());
         }
-        Message::ShortPart(it) => depot::Input::Short(Verified::new(it, committee)?).into(),
-        Message::Unresolved => depot::Input::Unresolved(from).into(),
+        Message::ShortPart(it) => batch_store::Input::Short(Verified::new(it, committee)?).into(),
+        Message::Unresolved => batch_store::Input::Unresolved(from).into(),
         Message::PackedPart(_) => return Err(Invalid("a part is packed as in a store").into()),
         Message::Pull(_) | Message::Handover(_) | Message::Voting(_) | Message::Carry(_) => {
             return Err(Invalid("it belongs on the client port").into());
@@ -75,15 +75,19 @@ pub fn receive_decoded(
             Consensus::FetchBlocks(from, height, Verified::new(it, committee)?).into()
         }
         Message::Block(it) => Consensus::Block(Verified::new(it, committee)?).into(),
-        Message::CheckpointVote(it) => Keeper::Vote(from, Verified::new(it, committee)?).into(),
-        Message::Checkpoint(it) => Keeper::Certified(Verified::new(it, committee)?).into(),
-        Message::Chunk(it) => Keeper::Chunk(from, Verified::new(it, committee)?).into(),
-        Message::Page(it) => Keeper::Page(from, Verified::new(it, committee)?).into(),
-        Message::Attendance(it) => Keeper::Attendance(from, Verified::new(it, committee)?).into(),
+        Message::CheckpointVote(it) => {
+            Checkpointer::Vote(from, Verified::new(it, committee)?).into()
+        }
+        Message::Checkpoint(it) => Checkpointer::Certified(Verified::new(it, committee)?).into(),
+        Message::Chunk(it) => Checkpointer::Chunk(from, Verified::new(it, committee)?).into(),
+        Message::Page(it) => Checkpointer::Page(from, Verified::new(it, committee)?).into(),
+        Message::Attendance(it) => {
+            Checkpointer::Attendance(from, Verified::new(it, committee)?).into()
+        }
         Message::Supports(version) => Consensus::Supports(from, version).into(),
         Message::Overdue(view) => Consensus::Overdue(from, view).into(),
-        Message::Rejoining { needs_round } => Keeper::Rejoining(from, needs_round).into(),
-        Message::Admitted => Keeper::Admitted(from).into(),
+        Message::Rejoining { needs_round } => Checkpointer::Rejoining(from, needs_round).into(),
+        Message::Admitted => Checkpointer::Admitted(from).into(),
         Message::Tip(it) => Primary::Tip(from, Verified::new(it, committee)?).into(),
         Message::TipStored(index) => Primary::TipStored(from, index).into(),
         Message::Optimistic(it) if it.author != from => {
@@ -103,9 +107,9 @@ pub fn link_changed(peer: ReplicaId, up: bool) -> Vec<Route> {
     if up {
         routes.push(primary::Input::LinkUp(peer).into());
         routes.push(consensus::Input::LinkUp(peer).into());
-        routes.push(keeper::Input::LinkUp(peer).into());
+        routes.push(checkpointer::Input::LinkUp(peer).into());
     } else {
-        routes.push(keeper::Input::LinkDown(peer).into());
+        routes.push(checkpointer::Input::LinkDown(peer).into());
     }
     routes
 }

@@ -6,6 +6,7 @@
 //! [`wiring`] is the map: follow a transaction from there.
 
 mod crossing;
+mod error;
 mod following;
 mod gate;
 mod inbound;
@@ -21,12 +22,13 @@ mod stage;
 mod trail;
 pub mod wiring;
 
+pub use error::StartError;
 pub use following::{MAX_ANSWER_BYTES, answer, commit_proof, decode_answer};
 pub use inbound::{Rejected, link_changed, receive, receive_decoded};
 pub use log::{find_in_log, read_log};
 pub use membership::{Identity, Membership, Role};
 pub use plugins::{Actors, DEFAULT_APPLICATION, DEFAULT_ENGINE, Plugins, SetupError, Tamper};
-pub use recovery::{Replica, StartError};
+pub use recovery::Replica;
 pub use replay::{Replay, ReplayError};
 pub use restoring::History;
 pub use serve::serve;

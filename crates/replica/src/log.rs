@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use flashorder_keeper::snapshot_heights;
+use flashorder_checkpointer::snapshot_heights;
 use flashorder_types::client::{MAX_ITEMS, Reply};
 use flashorder_types::epoch::Lineage;
 use flashorder_types::messages::{CertifiedCheckpoint, Stored};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use flashorder_keeper::{Seat, snapshot_heights};
+use flashorder_checkpointer::{Seat, snapshot_heights};
 use flashorder_types::epoch::Lineage;
 use flashorder_types::messages::{CertifiedCheckpoint, Stored, Verified};
 use flashorder_types::storage::{Disk, DiskError, EpochView, Table};

@@ -2,20 +2,19 @@
 
 use std::sync::Arc;
 
+use flashorder_checkpointer::{self as checkpointer, Checkpointer, Delivered, Snapshot, Standing};
 use flashorder_consensus::Consensus;
 use flashorder_execution::Inspector;
-use flashorder_keeper::{self as keeper, Delivered, Keeper, Snapshot, Standing};
-use flashorder_mempool::depot::Depot;
+use flashorder_mempool::batch_store::BatchStore;
 use flashorder_mempool::observer::{self, Observer};
 use flashorder_mempool::primary::Primary;
 use flashorder_mempool::worker::Worker;
-use flashorder_types::epoch::RIVAL;
-use flashorder_types::machine::{Effects, KEY_IN_USE, Machine};
+use flashorder_types::machine::{Effects, Machine};
 use flashorder_types::messages::{
     CertifiedBlock, Chunk, Message, PartKind, Signatures, Stored, Verified,
 };
 use flashorder_types::storage::{Disk, DiskError, EpochView, Key, Table, Write};
-use flashorder_types::{Committee, Height, Page, Signer, Timestamp, Tuning};
+use flashorder_types::{Committee, Page, Signer, Timestamp, Tuning};
 
 use crate::following::{Follower, Joining, Retiring};
 use crate::gate::{Absent, Gated};
@@ -24,44 +23,8 @@ use crate::placing::Placement;
 use crate::stage::address;
 use crate::wiring::{Route, Wired};
 use crate::{
-    History, Identity, Membership, Plugins, Replay, ReplayError, Role, SetupError, Stage, StageId,
+    History, Identity, Membership, Plugins, Replay, ReplayError, Role, Stage, StageId, StartError,
 };
-
-/// Why a replica could not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// The committee names something that this binary lacks.
-    #[error(transparent)]
-    Setup(#[from] SetupError),
-    /// The store could not be read.
-    #[error(transparent)]
-    Disk(#[from] DiskError),
-    /// The engine or application failed on what is stored.
-    #[error(transparent)]
-    Replay(#[from] ReplayError),
-    /// Replaying what is stored does not give the certified result.
-    #[error("{0}")]
-    Diverged(String),
-    /// The application has a state of its own, and the store has nothing that leads to it.
-    #[error(
-        "the application has kept its state at height {0}, but the store has no snapshot; delete the \
-         application's state, and the replica will build it again"
-    )]
-    ApplicationAhead(Height),
-    /// An earlier start found that the store lacks things which its key has signed.
-    #[error("{KEY_IN_USE}")]
-    KeyInUse,
-    /// The store does not know the committees before the one in the file.
-    #[error(
-        "the committee file follows a committee that has not taken office, as far as this store knows; \
-         name an earlier committee file of this log"
-    )]
-    UnknownPredecessor,
-    /// Another committee has the epoch of the one in the file.
-    #[error("{RIVAL}")]
-    Rival,
-}
 
 /// A replica that is ready to be driven.
 #[non_exhaustive]
@@ -79,7 +42,7 @@ pub struct Replica {
 type Built = (Box<dyn Stage>, Effects<Route>);
 
 /// Where a process that does not vote has the stage that talks to its sources.
-const DEPOT: usize = StageId::Depot as usize;
+const BATCH_STORE: usize = StageId::BatchStore as usize;
 
 impl Replica {
     /// Loads the newest certified snapshot in `disk`, replays the committed blocks after it, and
@@ -96,8 +59,10 @@ impl Replica {
         let mut built = StageId::ALL.map(|_| unstarted(Absent));
         let mut inspector = None;
         match membership.role {
-            Role::Joining => built[DEPOT] = unstarted(Joining::new(&membership, tuning)),
-            Role::Retired => built[DEPOT] = unstarted(Retiring::new(&membership, tuning, now)),
+            Role::Joining => built[BATCH_STORE] = unstarted(Joining::new(&membership, tuning)),
+            Role::Retired => {
+                built[BATCH_STORE] = unstarted(Retiring::new(&membership, tuning, now))
+            }
             Role::Member(_) | Role::Follower => {
                 let replay = restore(&membership.committee, plugins, disk)?;
                 inspector = Some(replay.executor.inspector());
@@ -132,14 +97,14 @@ fn start(
 ) -> Result<(), StartError> {
     let (mut effects, snapshot) = (Effects::default(), replay.frontier.height());
     let start = (&replay.block, &replay.frontier, replay.base);
-    let mut keeper =
-        Keeper::recover(membership.seat(), tuning.clone(), disk, start, now, &mut effects)?;
+    let mut checkpointer =
+        Checkpointer::recover(membership.seat(), tuning.clone(), disk, start, now, &mut effects)?;
     let standing = membership.signer().map(|_| Standing::of(disk, tuning)).transpose()?;
     if standing == Some(Standing::Outdated) {
         return Err(StartError::KeyInUse);
     }
     if standing != Some(Standing::Rejoining) {
-        catch_up(&mut replay, &membership.committee, &mut keeper, disk, now, &mut effects)?;
+        catch_up(&mut replay, &membership.committee, &mut checkpointer, disk, now, &mut effects)?;
         match membership.signer() {
             Some(signer) => {
                 for (id, stage) in
@@ -148,12 +113,15 @@ fn start(
                     built[id as usize] = gate(id, stage);
                 }
             }
-            None => built[DEPOT] = unstarted(Follower::new(membership, tuning, &replay, snapshot)),
+            None => {
+                built[BATCH_STORE] = unstarted(Follower::new(membership, tuning, &replay, snapshot))
+            }
         }
         built[StageId::Sequencer as usize] = unstarted(replay.sequencer);
         built[StageId::Executor as usize] = unstarted(replay.executor);
     }
-    built[StageId::Keeper as usize] = (Box::new(keeper), address::<Keeper>(effects));
+    built[StageId::Checkpointer as usize] =
+        (Box::new(checkpointer), address::<Checkpointer>(effects));
     Ok(())
 }
 
@@ -225,10 +193,10 @@ impl History for StoredHistory<'_> {
 fn catch_up(
     replay: &mut Replay,
     committee: &Committee,
-    keeper: &mut Keeper,
+    checkpointer: &mut Checkpointer,
     disk: &dyn Disk,
     now: Timestamp,
-    effects: &mut Effects<keeper::Output>,
+    effects: &mut Effects<checkpointer::Output>,
 ) -> Result<(), StartError> {
     let mut intact = true;
     for stored in
@@ -252,8 +220,13 @@ fn catch_up(
         }
         // It is no longer known which of the inbox the later parts need, so this lets none of it go.
         let delivered = Delivered::new(&sub_dag, stored, replay.frontier.clone(), 0);
-        Machine::handle(keeper, keeper::Input::Delivered(delivered), now, effects);
-        Machine::handle(keeper, keeper::Input::Executed(sub_dag.height, reached), now, effects);
+        Machine::handle(checkpointer, checkpointer::Input::Delivered(delivered), now, effects);
+        Machine::handle(
+            checkpointer,
+            checkpointer::Input::Executed(sub_dag.height, reached),
+            now,
+            effects,
+        );
         if let Some(reason) = effects.halt.take() {
             return Err(StartError::Diverged(reason));
         }
@@ -286,7 +259,9 @@ fn voting(
             Ok(worker)
         })?,
         build(|_| Ok(Observer::new(signer.clone(), &log_end)))?,
-        build(|effects| Depot::recover(signer.clone(), tuning, disk, frontier.clone(), effects))?,
+        build(|effects| {
+            BatchStore::recover(signer.clone(), tuning, disk, frontier.clone(), effects)
+        })?,
         build(|effects| {
             Primary::recover(
                 signer.clone(),

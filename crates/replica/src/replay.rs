@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use flashorder_checkpointer::Base;
 use flashorder_execution::executor::Executor;
 use flashorder_execution::{ApplicationError, Inspector};
-use flashorder_keeper::Base;
 use flashorder_mempool::Frontier;
 use flashorder_sequencing::{ActorError, OrderingActor, Sequencer};
 use flashorder_types::messages::Block;

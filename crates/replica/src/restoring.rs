@@ -3,8 +3,8 @@
 use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
+use flashorder_checkpointer::{Base, Snapshot};
 use flashorder_execution::Block;
-use flashorder_keeper::{Base, Snapshot};
 use flashorder_types::messages::{Checkpoint, Chunk, Verified};
 use flashorder_types::planted::Defect;
 use flashorder_types::state::Position;

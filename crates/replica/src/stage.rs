@@ -13,7 +13,7 @@ pub enum StageId {
     /// Signs the log of first sightings.
     Observer,
     /// Holds everyone's batches and segments.
-    Depot,
+    BatchStore,
     /// Builds the DAG of certificates.
     Primary,
     /// Commits blocks of certificates.
@@ -23,7 +23,7 @@ pub enum StageId {
     /// Applies them, and answers clients.
     Executor,
     /// Looks after checkpoints, snapshots and history.
-    Keeper,
+    Checkpointer,
 }
 
 impl StageId {
@@ -31,18 +31,18 @@ impl StageId {
     pub const ALL: [StageId; 8] = [
         Self::Worker,
         Self::Observer,
-        Self::Depot,
+        Self::BatchStore,
         Self::Primary,
         Self::Consensus,
         Self::Sequencer,
         Self::Executor,
-        Self::Keeper,
+        Self::Checkpointer,
     ];
 
     /// Those that sign things which must never be signed twice.
     pub(crate) const SIGNING: [StageId; 3] = [Self::Observer, Self::Primary, Self::Consensus];
 
-    /// The name used in logs.
+    /// The name used in logs and metrics. Users' dashboards depend on these, so they do not follow the types.
     pub fn name(self) -> &'static str {
         ["worker", "observer", "depot", "primary", "consensus", "ordering", "execution", "keeper"]
             [self as usize]
@@ -51,7 +51,7 @@ impl StageId {
     /// Whether one step may run long, as it does where an engine or an application is called,
     /// or a snapshot hashed.
     pub fn is_blocking(self) -> bool {
-        matches!(self, Self::Sequencer | Self::Executor | Self::Keeper)
+        matches!(self, Self::Sequencer | Self::Executor | Self::Checkpointer)
     }
 }
 

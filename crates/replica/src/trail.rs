@@ -1,8 +1,8 @@
 //! Recognising one transaction in the inputs that carry it from stage to stage.
 
+use flashorder_checkpointer as checkpointer;
 use flashorder_execution::executor;
-use flashorder_keeper as keeper;
-use flashorder_mempool::{depot, observer, primary, worker};
+use flashorder_mempool::{batch_store, observer, primary, worker};
 use flashorder_sequencing as sequencer;
 use flashorder_types::{Digest, Height, TxId};
 
@@ -66,7 +66,7 @@ impl Trail {
             {
                 Leg::Observed
             }
-            (Leg::Observed, Input::Depot(depot::Input::Sealed(part)))
+            (Leg::Observed, Input::BatchStore(batch_store::Input::Sealed(part)))
                 if part.observations().is_some_and(|seen| seen.ids().any(|it| it == id)) =>
             {
                 Leg::Sealed(part.digest())
@@ -87,11 +87,10 @@ impl Trail {
             {
                 Leg::Ordered(ordered.height)
             }
-            (Leg::Ordered(height), Input::Keeper(keeper::Input::Executed(executed, _)))
-                if height == *executed =>
-            {
-                Leg::Ordered(height)
-            }
+            (
+                Leg::Ordered(height),
+                Input::Checkpointer(checkpointer::Input::Executed(executed, _)),
+            ) if height == *executed => Leg::Ordered(height),
             _ => return false,
         };
         true

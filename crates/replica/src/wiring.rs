@@ -1,15 +1,16 @@
 //! Where each stage's outputs go.
 //!
 //! ```text
-//! client ─► worker ─► observer ─┐ segments
-//!             └─────────────────┤ batches
-//!                               ▼
-//!   peers' parts ─► depot ◄─► primary ─► consensus
-//!                     │ ▲────────────────────┘ committed blocks
+//! client ─► worker ─► observer
+//!             │         │
+//!     batches └─────┐   │ segments
+//!                   ▼   ▼
+//! peers' parts ─► batch store ◄─► primary ─► consensus
+//!                     │ ▲────────────────────────┘ committed blocks
 //!                     ▼ sub-DAGs
 //!                 sequencer ─► executor ─► receipts, log
 //!                                  ▼ checkpoints
-//!                                keeper
+//!                              checkpointer
 //! ```
 //!
 //! A driver must deliver the routes of one step in order, and each stage's inputs in the order in
@@ -18,12 +19,12 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+pub use flashorder_checkpointer::Occupation;
+use flashorder_checkpointer::{self as checkpointer, Checkpointer, Delivered};
 use flashorder_consensus::{self as consensus, Consensus};
 use flashorder_execution::executor::{self, Executor};
 pub use flashorder_execution::executor::{Advance, Viewed};
-pub use flashorder_keeper::Occupation;
-use flashorder_keeper::{self as keeper, Delivered, Keeper};
-use flashorder_mempool::depot::{self, Depot};
+use flashorder_mempool::batch_store::{self, BatchStore};
 use flashorder_mempool::observer::{self, Observer};
 use flashorder_mempool::primary::{self, Primary};
 use flashorder_mempool::worker::{self, Worker};
@@ -119,7 +120,7 @@ macro_rules! stages {
             $(#[doc = concat!("For the ", stringify!($module), ".")] $stage($module::Input),)*
             /// For a stage that signs: the roll call is passed, and it may begin.
             Admit(StageId),
-            /// For the stage that stands in for the depot where there is no vote: a source's answer.
+            /// For the stage that stands in for the batch store where there is no vote: a source's answer.
             Answer(usize, Vec<Message>),
         }
 
@@ -129,7 +130,7 @@ macro_rules! stages {
                 match self {
                     $(Self::$stage(_) => StageId::$stage,)*
                     Self::Admit(stage) => *stage,
-                    Self::Answer(..) => StageId::Depot,
+                    Self::Answer(..) => StageId::BatchStore,
                 }
             }
         }
@@ -157,16 +158,16 @@ macro_rules! stages {
 stages! {
     Worker: worker => from_worker,
     Observer: observer => from_observer,
-    Depot: depot => from_depot,
+    BatchStore: batch_store => from_batch_store,
     Primary: primary => from_primary,
     Consensus: consensus => from_consensus,
     Sequencer: sequencer => from_sequencer,
     Executor: executor => from_executor,
-    Keeper: keeper => from_keeper,
+    Checkpointer: checkpointer => from_checkpointer,
 }
 
 impl Input {
-    /// Whether this is a block on its way to ordering. The depot limits how many there are.
+    /// Whether this is a block on its way to ordering. The batch store limits how many there are.
     pub fn is_commit(&self) -> bool {
         matches!(self, Self::Sequencer(sequencer::Input::Commit(_)))
     }
@@ -206,8 +207,8 @@ fn from_worker(output: worker::Output, to: Deliver) {
     use worker::Output::*;
     match output {
         Observed(sightings) => to(observer::Input::Observed(sightings).into()),
-        Stored(chunk) => to(depot::Input::Chunk(chunk).into()),
-        Sealed(batch) => to(depot::Input::Sealed(batch).into()),
+        Stored(chunk) => to(batch_store::Input::Chunk(chunk).into()),
+        Sealed(batch) => to(batch_store::Input::Sealed(batch).into()),
         Pending => to(primary::Input::Pending.into()),
         Flushed => to(observer::Input::Flush.into()),
         Accepted(client, first, count) => to(Event::Accepted(client, first, count).into()),
@@ -221,14 +222,14 @@ fn from_worker(output: worker::Output, to: Deliver) {
 
 fn from_observer(output: observer::Output, to: Deliver) {
     match output {
-        observer::Output::Sealed(segment) => to(depot::Input::Sealed(segment).into()),
-        observer::Output::Closed => to(depot::Input::Close.into()),
-        observer::Output::Flushed => to(depot::Input::Flush.into()),
+        observer::Output::Sealed(segment) => to(batch_store::Input::Sealed(segment).into()),
+        observer::Output::Closed => to(batch_store::Input::Close.into()),
+        observer::Output::Flushed => to(batch_store::Input::Flush.into()),
     }
 }
 
-fn from_depot(output: depot::Output, to: Deliver) {
-    use depot::Output::*;
+fn from_batch_store(output: batch_store::Output, to: Deliver) {
+    use batch_store::Output::*;
     match output {
         Published(part) => to(primary::Input::Sealed(part).into()),
         Flushed => to(primary::Input::Flushed.into()),
@@ -236,10 +237,11 @@ fn from_depot(output: depot::Output, to: Deliver) {
         AwaitsChunk => to(worker::Input::Share.into()),
         Stored(check) => to(primary::Input::Stored(check).into()),
         Certified(batch) => to(worker::Input::Certified(batch).into()),
-        Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
+        Equivocation(proof) => to(checkpointer::Input::Equivocation(proof).into()),
         Deliver(sub_dag, block, frontier, inbox) => {
             to(primary::Input::Delivered(frontier.cut()).into());
-            to(keeper::Input::Delivered(Delivered::new(&sub_dag, block, frontier, inbox)).into());
+            to(checkpointer::Input::Delivered(Delivered::new(&sub_dag, block, frontier, inbox))
+                .into());
             to(consensus::Input::Delivered(sub_dag.height).into());
             to(sequencer::Input::Commit(sub_dag).into());
         }
@@ -250,15 +252,15 @@ fn from_primary(output: primary::Output, to: Deliver) {
     use primary::Output::*;
     match output {
         Flush(uncertified) => to(worker::Input::Flush(uncertified).into()),
-        Check(check) => to(depot::Input::Check(check).into()),
-        Certified(header) => to(depot::Input::Certified(header).into()),
+        Check(check) => to(batch_store::Input::Check(check).into()),
+        Certified(header) => to(batch_store::Input::Certified(header).into()),
         Cut(cut) => to(consensus::Input::Cut(cut).into()),
         Tips(author, tips) => to(consensus::Input::Tips(author, tips).into()),
-        Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
+        Equivocation(proof) => to(checkpointer::Input::Equivocation(proof).into()),
         RollCall(peer, fetch) => to(Event::Serve(peer, fetch).into()),
         RoundTrip(time) => {
             to(worker::Input::RoundTrip(time).into());
-            to(depot::Input::RoundTrip(time).into());
+            to(batch_store::Input::RoundTrip(time).into());
             to(consensus::Input::RoundTrip(time).into());
         }
         Round(round) => to(Event::Round(round).into()),
@@ -271,7 +273,7 @@ fn from_consensus(output: consensus::Output, to: Deliver) {
     match output {
         Commit(block) => {
             to(primary::Input::Committed(block.clone()).into());
-            to(depot::Input::Commit(block).into());
+            to(batch_store::Input::Commit(block).into());
         }
         Claimed(leader, cut) => to(primary::Input::Claimed(leader, cut).into()),
         Proposing => to(primary::Input::Proposing.into()),
@@ -283,8 +285,8 @@ fn from_consensus(output: consensus::Output, to: Deliver) {
             to(consensus::Input::Timeout(timeout).into());
             to(Event::TimedOut.into());
         }
-        Equivocation(proof) => to(keeper::Input::Equivocation(proof).into()),
-        Supports(peer, version) => to(depot::Input::Supports(peer, version).into()),
+        Equivocation(proof) => to(checkpointer::Input::Equivocation(proof).into()),
+        Supports(peer, version) => to(batch_store::Input::Supports(peer, version).into()),
         View(view, leader) => to(Event::View(view, leader).into()),
     }
 }
@@ -308,8 +310,8 @@ fn from_executor(output: executor::Output, to: Deliver) {
         }
         Status(client, executed) => to(Event::Status(client, executed).into()),
         Executed(height, reached) => {
-            to(depot::Input::Executed(height).into());
-            to(keeper::Input::Executed(height, reached).into());
+            to(batch_store::Input::Executed(height).into());
+            to(checkpointer::Input::Executed(height, reached).into());
         }
         Found(ticket, found) => to(Event::Found(ticket, found).into()),
         Viewed(ticket, viewed) => to(Event::Viewed(ticket, viewed).into()),
@@ -318,15 +320,15 @@ fn from_executor(output: executor::Output, to: Deliver) {
     }
 }
 
-fn from_keeper(output: keeper::Output, to: Deliver) {
-    use keeper::Output::*;
+fn from_checkpointer(output: checkpointer::Output, to: Deliver) {
+    use checkpointer::Output::*;
     match output {
         Computed(height, digest) => to(consensus::Input::Checkpoint(height, digest).into()),
         Certified(checkpoint) => to(Event::Certified(checkpoint).into()),
         Occupied(with) => to(Event::Occupied(with).into()),
-        Called(standing) => to(keeper::Input::Called(standing).into()),
-        Synced(synced) => to(keeper::Input::Synced(synced).into()),
-        Behind(is_behind) => to(depot::Input::Pause(is_behind).into()),
+        Called(standing) => to(checkpointer::Input::Called(standing).into()),
+        Synced(synced) => to(checkpointer::Input::Synced(synced).into()),
+        Behind(is_behind) => to(batch_store::Input::Pause(is_behind).into()),
         Serve(peer, fetch) => to(Event::Serve(peer, fetch).into()),
         NeedRound => to(primary::Input::Pending.into()),
         Admitted => {

@@ -5,34 +5,12 @@ use flashorder_types::{ClientId, Transaction};
 use rand::Rng;
 use rand::seq::SliceRandom;
 
+use crate::plan::Traffic;
 use crate::world::{EPOCH, Event, Local, World};
 use crate::{MS, Micros, any_scale};
 
 const CLIENTS: u64 = 3;
 const PAYLOAD_BYTES: usize = 32;
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Traffic {
-    pub(crate) bursts: u64,
-    /// The transactions in a burst: exactly, or at most if `clumped`.
-    pub(crate) burst_size: usize,
-    /// Whether bursts come at random, often close together.
-    pub(crate) clumped: bool,
-    /// Whether some bursts reach only some replicas.
-    pub(crate) partial: bool,
-    /// Whether some bursts reach each replica in another order, and at another time.
-    pub(crate) shuffled: bool,
-    /// The share of the transactions that expire about as soon as they could commit.
-    pub(crate) short_lived: f64,
-    /// Whether old transactions are sent again, some of them many times.
-    pub(crate) repeated: bool,
-}
-
-impl Traffic {
-    pub(crate) fn steady() -> Self {
-        Self { bursts: 100, burst_size: 10, ..Self::default() }
-    }
-}
 
 impl World {
     pub(crate) fn schedule_traffic(&mut self) {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use flashorder_mempool::{depot, observer};
+use flashorder_mempool::{batch_store, observer};
 use flashorder_replica::wiring::{self, Event, Input, Route};
 use flashorder_replica::{Replica, StageId, link_changed, serve};
 use flashorder_types::machine::{Action, Effects, KEY_IN_USE, Packet, Recipient};
@@ -210,12 +210,12 @@ impl World {
         let mut sightings = Vec::new();
         let effects = match actor.mailbox.pop_front_if(|_| !wakes) {
             Some(input) => {
-                // What the observer is told is the truth, from when the depot writes its segment.
+                // What the observer is told is the truth, from when the batch store writes its segment.
                 match &input {
                     Input::Observer(observer::Input::Observed(seen)) => {
                         unwritten.push_back(seen.ids().collect())
                     }
-                    Input::Depot(depot::Input::Sealed(part))
+                    Input::BatchStore(batch_store::Input::Sealed(part))
                         if part.kind() == PartKind::Segment =>
                     {
                         let seen = unwritten.pop_front();

@@ -37,7 +37,7 @@ pub(crate) struct Host {
     pub(crate) life: u32,
     /// Empty while the process is down.
     pub(crate) actors: Vec<Actor>,
-    /// The first sightings of each segment that is on its way from the observer to the depot.
+    /// The first sightings of each segment that is on its way from the observer to the batch store.
     pub(crate) unwritten: VecDeque<Vec<TxId>>,
     /// The replicas that the process believes it is connected to.
     pub(crate) links: Vec<bool>,

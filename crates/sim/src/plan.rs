@@ -13,13 +13,45 @@ use flashorder_types::{Component, Rules, Tuning};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 
-use crate::clients::Traffic;
 use crate::network::Weather;
-use crate::succession::Change;
 use crate::{MS, Micros, Options, Random, SECOND, any_scale};
 
 pub(crate) const OTHER_ENGINES: [&str; 5] =
     ["flashorder", "flashorder-strict", "themis", "pompe", "none"];
+
+/// How the clients send.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Traffic {
+    pub(crate) bursts: u64,
+    /// The transactions in a burst: exactly, or at most if `clumped`.
+    pub(crate) burst_size: usize,
+    /// Whether bursts come at random, often close together.
+    pub(crate) clumped: bool,
+    /// Whether some bursts reach only some replicas.
+    pub(crate) partial: bool,
+    /// Whether some bursts reach each replica in another order, and at another time.
+    pub(crate) shuffled: bool,
+    /// The share of the transactions that expire about as soon as they could commit.
+    pub(crate) short_lived: f64,
+    /// Whether old transactions are sent again, some of them many times.
+    pub(crate) repeated: bool,
+}
+
+impl Traffic {
+    pub(crate) fn steady() -> Self {
+        Self { bursts: 100, burst_size: 10, ..Self::default() }
+    }
+}
+
+/// A next committee.
+#[derive(Clone, Debug)]
+pub(crate) struct Change {
+    /// When its approval begins, if the one before it is in office by then.
+    pub(crate) at: Micros,
+    /// The numbers of its members' keys.
+    pub(crate) keys: Vec<usize>,
+    pub(crate) rules: Rules,
+}
 
 /// What a process is.
 #[derive(Clone, Copy, Debug)]
@@ -349,7 +381,7 @@ impl Plan {
                 let longest = if self.random.random() { 10 * MS } else { 600 * MS };
                 let away = |&victim| (victim, self.random.random_range(1..longest));
                 let victims = all[..victims].iter().map(away).collect();
-                let signers = [StageId::Depot, StageId::Primary, StageId::Consensus];
+                let signers = [StageId::BatchStore, StageId::Primary, StageId::Consensus];
                 let fault = match signers.get(self.random.random_range(0..4usize)) {
                     Some(&stage) => Fault::Ambush(stage, victims),
                     None => Fault::Crash(victims),

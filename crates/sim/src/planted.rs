@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use flashorder_consensus as consensus;
-use flashorder_mempool::{depot, primary};
+use flashorder_mempool::{batch_store, primary};
 use flashorder_ordering::{Engine, Window};
 use flashorder_replica::wiring::{Input, Route};
 use flashorder_replica::{DEFAULT_ENGINE, Plugins, StageId};
@@ -103,7 +103,9 @@ impl Planted {
                 let is_commit = |action: &mut Action<Route>| {
                     matches!(
                         action,
-                        Action::Emit(Route::Stage(Input::Depot(depot::Input::Commit(_))))
+                        Action::Emit(Route::Stage(Input::BatchStore(batch_store::Input::Commit(
+                            _
+                        ))))
                     )
                 };
                 let commits: Vec<_> = effects.immediate.extract_if(.., is_commit).collect();

@@ -8,12 +8,12 @@ use flashorder_replica::{answer, decode_answer};
 use flashorder_types::epoch::{Approval, Lineage};
 use flashorder_types::messages::{Lane, Message};
 use flashorder_types::storage::{Table, Write};
-use flashorder_types::{ClientId, Committee, Component, Rules, Signer, codec};
+use flashorder_types::{ClientId, Committee, Component, Signer, codec};
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 
 use crate::phases::PATIENCE;
-use crate::plan::{Fault, Machine, OTHER_ENGINES, Plan, Role};
+use crate::plan::{Change, Fault, Machine, OTHER_ENGINES, Plan, Role};
 use crate::report::{Checked, ensure};
 use crate::world::{EPOCH, Event, KEYS, Local, World};
 use crate::{Check, MS, Micros, Options, SECOND};
@@ -21,16 +21,6 @@ use crate::{Check, MS, Micros, Options, SECOND};
 /// How often the operators approve again, until the committee has changed.
 const APPROVE_EVERY: Micros = 400 * MS;
 const OPERATOR: ClientId = ClientId(100);
-
-/// A next committee.
-#[derive(Clone, Debug)]
-pub(crate) struct Change {
-    /// When its approval begins, if the one before it is in office by then.
-    pub(crate) at: Micros,
-    /// The numbers of its members' keys.
-    pub(crate) keys: Vec<usize>,
-    pub(crate) rules: Rules,
-}
 
 impl Plan {
     /// Adds an honest process, on a random side of each partition, and gives the number of its key.

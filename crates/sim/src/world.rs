@@ -18,10 +18,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::checks::Checks;
 use crate::host::Host;
 use crate::network::{Frame, Network, Weather};
-use crate::plan::{Fault, Plan, Role};
+use crate::plan::{Change, Fault, Plan, Role};
 use crate::report::{Checked, ensure};
 use crate::scheme::Counting;
-use crate::succession::Change;
 use crate::{Counts, Micros, Random, SECOND};
 
 /// The Unix time at which every run begins.

@@ -10,11 +10,7 @@ use std::{
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{ErrorKind, error::Result};
-
-/// The version of the store's files that this release writes. Format 2 has the same files as
-/// format 1, and its records may be of the protocol's later versions.
-pub const FORMAT_VERSION: u32 = 2;
+use crate::{ErrorKind, FORMAT_VERSION, error::Result};
 
 /// Every format's identity file is this, the version, a body, and a checksum of those.
 const MAGIC: &[u8] = b"flashorder-store";

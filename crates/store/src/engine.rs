@@ -22,6 +22,7 @@ use crate::{
     Change, ErrorKind, MAX_KEY, MAX_VALUE,
     directory::{Directory, HighWater},
     error::Result,
+    format::{commit_key, commit_number, data_key},
     journal,
 };
 
@@ -33,24 +34,6 @@ const CACHE: u64 = 8 << 20;
 /// About what an entry costs in the write buffer besides its key and value.
 const ENTRY_OVERHEAD: u64 = 200;
 const KEYSPACE: &str = "store";
-
-/// fjall panics on very long keys. One byte over the limit is enough to equal no stored key and to
-/// compare with each as the whole would.
-pub(crate) fn data_key(key: &[u8]) -> Vec<u8> {
-    [&[1], &key[..key.len().min(MAX_KEY + 1)]].concat()
-}
-
-fn commit_key(number: u64) -> Vec<u8> {
-    [&[0][..], &number.to_be_bytes()].concat()
-}
-
-pub(crate) fn commit_number(key: &[u8]) -> Option<u64> {
-    key.strip_prefix(&[0])?.try_into().ok().map(u64::from_be_bytes)
-}
-
-pub(crate) fn lost(last: u64, synced: u64) -> ErrorKind {
-    ErrorKind::Damaged(format!("commit {synced} was synced, but the store ends at {last}"))
-}
 
 fn settings() -> KeyspaceCreateOptions {
     let blobs = KvSeparationOptions::default()
@@ -120,7 +103,7 @@ impl Engine {
 
         let (commits, garbage) = last_commit(&keyspace, identity)?;
         if commits < synced {
-            return Err(lost(commits, synced));
+            return Err(ErrorKind::lost(commits, synced));
         }
         trimmed.map(journal::Trimmed::confirm).transpose()?;
         // Opening synced the journal, and the replica may act on all that it now reads.

@@ -81,6 +81,10 @@ impl ErrorKind {
         Self::Damaged(what.into())
     }
 
+    pub(crate) fn lost(last: u64, synced: u64) -> Self {
+        Self::Damaged(format!("commit {synced} was synced, but the store ends at {last}"))
+    }
+
     /// Not a `From` impl, which would make fjall's types part of the public interface.
     pub(crate) fn fjall(error: fjall::Error) -> Self {
         use fjall::{Error, LsmError};

@@ -18,12 +18,7 @@ use std::{
 
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::{
-    ErrorKind,
-    directory::Directory,
-    engine::{self, lost},
-    error::Result,
-};
+use crate::{ErrorKind, directory::Directory, error::Result, format::commit_number};
 
 /// Beside the database, a copy of a journal that was emptied before that was known to be harmless.
 const COPY: &str = "journal.copy";
@@ -70,7 +65,7 @@ pub(crate) fn trim(directory: &Directory, synced: u64) -> Result<Trimmed> {
     }
     let mut trimmed = Trimmed { copy: directory.path.join(COPY), original: None };
     match last {
-        Some(last) if last < synced => return Err(lost(last, synced)),
+        Some(last) if last < synced => return Err(ErrorKind::lost(last, synced)),
         // With no whole batch here, only the opened database can tell whether anything is lost.
         None if !is_blank(&mut reader)? => {
             fs::copy(&path, &trimmed.copy)?;
@@ -109,7 +104,7 @@ fn batch(reader: &mut impl BufRead) -> io::Result<u64> {
         reader.read_exact(&mut key)?;
         checksum.update(&item);
         checksum.update(&key);
-        commit = commit.max(engine::commit_number(&key));
+        commit = commit.max(commit_number(&key));
 
         let mut value = reader.by_ref().take(little_endian(&item[17..21]));
         while value.limit() > 0 {

@@ -36,10 +36,11 @@
 mod directory;
 mod engine;
 mod error;
+mod format;
 mod journal;
 mod reclaim;
 mod store;
 
-pub use directory::FORMAT_VERSION;
 pub use error::{ErrorKind, StoreError};
-pub use store::{Change, MAX_KEY, MAX_VALUE, Options, Store, StoreSnapshot};
+pub use format::{Change, FORMAT_VERSION, MAX_KEY, MAX_VALUE};
+pub use store::{Options, Store, StoreSnapshot};

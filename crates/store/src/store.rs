@@ -10,16 +10,7 @@ use std::{
 use bytes::Bytes;
 use fjall::Readable;
 
-use crate::{
-    ErrorKind, StoreError,
-    engine::{Engine, data_key},
-    reclaim::Pass,
-};
-
-/// The longest key, in bytes.
-pub const MAX_KEY: usize = 1024;
-/// The longest value, in bytes.
-pub const MAX_VALUE: usize = 64 << 20;
+use crate::{Change, ErrorKind, StoreError, engine::Engine, format::data_key, reclaim::Pass};
 
 /// How to run a store. Nothing here is recorded in it.
 #[derive(Clone, Debug)]
@@ -43,18 +34,6 @@ impl Options {
         self.fsync = fsync;
         self
     }
-}
-
-/// One step of a commit.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Change {
-    /// Sets a key to a value.
-    Put(Bytes, Bytes),
-    /// Removes a key, if it is there.
-    Delete(Bytes),
-    /// Removes the keys from the first up to but excluding the second, also those put earlier in
-    /// the same commit. It takes time in proportion to the keys removed.
-    DeleteRange(Bytes, Bytes),
 }
 
 /// An open store. Clones share it; it closes when the last clone and iterator are dropped.

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::printable;
+
 /// A problem with a file. It prints as `FILE, line N: what is wrong; how to fix it`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TextError {
@@ -13,7 +15,7 @@ pub struct TextError {
 impl TextError {
     /// A problem with `file` as a whole, or with one of its lines, counted from 1.
     pub fn new(file: impl fmt::Display, line: Option<usize>, message: impl fmt::Display) -> Self {
-        Self { file: printable(file), line, message: printable(message) }
+        Self { file: printable(&file.to_string()), line, message: printable(&message.to_string()) }
     }
 
     /// The line at fault, counted from 1.
@@ -38,19 +40,6 @@ impl fmt::Display for TextError {
 }
 
 impl std::error::Error for TextError {}
-
-/// Messages quote the file, whose control characters must not reach a terminal.
-fn printable(text: impl fmt::Display) -> String {
-    let mut safe = String::new();
-    for c in text.to_string().chars() {
-        if c.is_control() {
-            safe.extend(c.escape_default());
-        } else {
-            safe.push(c);
-        }
-    }
-    safe
-}
 
 /// The start of `text` in backquotes, short enough for a message.
 pub(crate) fn excerpt(text: &str) -> String {

@@ -1,4 +1,4 @@
-//! An application's state, as it is handed from execution to the keeper.
+//! An application's state, as it is handed from execution to the checkpointer.
 
 use std::fmt;
 use std::io::{self, Cursor, Read};
@@ -34,7 +34,7 @@ pub trait Snapshot: Read + Send {
 /// A state that is small enough to copy.
 impl Snapshot for Cursor<Vec<u8>> {}
 
-/// A [`Snapshot`] on its way to the keeper.
+/// A [`Snapshot`] on its way to the checkpointer.
 pub struct Frozen {
     /// The state.
     pub snapshot: Box<dyn Snapshot>,

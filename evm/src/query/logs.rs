@@ -29,12 +29,12 @@ pub(crate) enum Feed {
 
 /// A block, and the index of a log in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Place {
+pub(crate) struct LogPosition {
     block: u64,
     log: u64,
 }
 
-impl Place {
+impl LogPosition {
     pub(crate) fn start_of(block: u64) -> Self {
         Self { block, log: 0 }
     }
@@ -45,14 +45,14 @@ impl Place {
 pub(crate) struct Changes {
     pub(crate) items: Vec<Value>,
     /// The first place that was not looked at.
-    pub(crate) next: Place,
+    pub(crate) next: LogPosition,
     /// Whether that is beyond the last block wanted.
     pub(crate) is_complete: bool,
 }
 
 impl Reading<'_> {
     /// The items from `first` to the end of the block `last`, or as many of those as the limits allow.
-    fn search(&self, feed: &Feed, first: Place, last: u64) -> Answered<Changes> {
+    fn search(&self, feed: &Feed, first: LogPosition, last: u64) -> Answered<Changes> {
         let (mut items, mut next, mut searched, mut found) = (Vec::new(), first, 0, 0);
         let most = if matches!(feed, Feed::Headers) { MAX_HEADERS } else { MAX_ITEMS };
         while next.block <= last
@@ -73,7 +73,7 @@ impl Reading<'_> {
                         if found > MAX_FOUND_BYTES && !items.is_empty() {
                             return Ok(Changes {
                                 items,
-                                next: Place { log: index, ..next },
+                                next: LogPosition { log: index, ..next },
                                 is_complete: false,
                             });
                         }
@@ -88,7 +88,7 @@ impl Reading<'_> {
                     items.extend(self.body(&block)?.iter().map(|hash| json!(hash)))
                 }
             }
-            next = Place::start_of(next.block + 1);
+            next = LogPosition::start_of(next.block + 1);
         }
         Ok(Changes { items, next, is_complete: next.block > last })
     }
@@ -110,7 +110,11 @@ pub(super) fn logs(at: &Reading, call: &Call) -> Answered {
     }
     let limits =
         "query exceeds the limit of 10000 blocks, 10000 results, 32 MiB searched or 12 MiB found";
-    match at.search(&Feed::Logs(filter.into()), Place::start_of(first), last.min(at.latest))? {
+    match at.search(
+        &Feed::Logs(filter.into()),
+        LogPosition::start_of(first),
+        last.min(at.latest),
+    )? {
         Changes { items, is_complete: true, .. } => Ok(items.into()),
         Changes { next, .. } if next.block == first => {
             Err(RpcError::limit(format!("{limits}; name fewer addresses or topics")))
@@ -122,9 +126,9 @@ pub(super) fn logs(at: &Reading, call: &Call) -> Answered {
     }
 }
 
-/// The parameters are a [`Feed`] and the first [`Place`] wanted.
+/// The parameters are a [`Feed`] and the first [`LogPosition`] wanted.
 pub(super) fn changes(at: &Reading, call: &Call) -> Answered {
-    let (feed, first): (Feed, Place) = (call.param(0)?, call.param(1)?);
+    let (feed, first): (Feed, LogPosition) = (call.param(0)?, call.param(1)?);
     let last = if let Feed::Logs(filter) = &feed {
         filter.block_option.get_to_block().copied()
     } else {

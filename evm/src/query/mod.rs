@@ -12,7 +12,7 @@ use alloy_primitives::{B256, U64, U256};
 use flashorder::execution::{ApplicationError, MapView, View};
 use serde_json::{Value, json};
 
-pub(crate) use self::logs::{Changes, Feed, Place};
+pub(crate) use self::logs::{Changes, Feed, LogPosition};
 use self::wire::{Answered, Call, RpcError};
 use crate::genesis::Genesis;
 use crate::records::{Head, Key, PAST_STATES, Sealed, Undo};

@@ -16,7 +16,7 @@ use serde_json::value::to_raw_value;
 
 use super::methods::{Rpc, received};
 use crate::query::wire::{Answered, Call, RpcError};
-use crate::query::{CHANGES, Changes, Feed, Place};
+use crate::query::{CHANGES, Changes, Feed, LogPosition};
 
 pub(super) const METHODS: [&str; 6] = [
     "eth_newFilter",
@@ -39,7 +39,7 @@ const RETRY_TIME: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 struct Cursor {
     feed: Feed,
-    next: Place,
+    next: LogPosition,
 }
 
 impl Cursor {
@@ -59,7 +59,7 @@ impl Cursor {
             }
             next = next.max(filter.get_from_block().unwrap_or(0));
         }
-        Ok(Self { feed, next: Place::start_of(next) })
+        Ok(Self { feed, next: LogPosition::start_of(next) })
     }
 
     async fn changes(&self, rpc: &Rpc, caller: &Caller) -> Answered<Changes> {

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use self::ansible::{Ansible, Job, Row};
 use self::preflight::{Member, all};
-use self::record::{Footprint, Place, Record};
+use self::record::{Footprint, Record, Workspace};
 use self::wire::{Answer, Order, now_ms};
 use crate::Error;
 use crate::agent::{Reply, Request};
@@ -115,9 +115,9 @@ impl Remote {
     async fn set_up(&mut self, binary: &Path, replicas: usize) -> Result<(), Error> {
         let rows = self.ansible.play("preflight", &[], None).await?;
         let members = preflight::members(&rows, replicas)?;
-        let places = rows
-            .iter()
-            .map(|row| Ok(Place { host: row.host.clone(), within: preflight::directory(row)? }));
+        let places = rows.iter().map(|row| {
+            Ok(Workspace { host: row.host.clone(), within: preflight::directory(row)? })
+        });
         self.footprint.places = all(places).map_err(Error::Remote)?;
         self.record.write(&self.footprint)?;
 

@@ -18,11 +18,11 @@ pub(super) const PREFIX: &str = "flashorder-run-";
 pub(super) struct Footprint {
     version: u32,
     pub(super) id: String,
-    pub(super) places: Vec<Place>,
+    pub(super) places: Vec<Workspace>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Place {
+pub(super) struct Workspace {
     pub(super) host: String,
     /// The directory that holds the run's own.
     pub(super) within: String,

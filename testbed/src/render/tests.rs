@@ -187,7 +187,7 @@ fn text_does_not_become_a_formula() {
     let texts = ["=1+1", " +1", "-1", "@SUM(A1)", "\t=1", "a,\"b\"\n=c"];
     let mut results = results(&texts.map(|text| (text, text, 1.0)));
     results.manifest.name = "=cmd".into();
-    let inert = ["'=1+1", "' +1", "'-1", "'@SUM(A1)", "\u{fffd}=1", "a,\"b\" | =c"];
+    let inert = ["'=1+1", "' +1", "'-1", "'@SUM(A1)", r"\t=1", "a,\"b\" | =c"];
     assert_eq!(column(&results, "engine"), inert);
     assert_eq!(column(&results, "workload.rate"), inert);
     assert_eq!(column(&results, "scenario")[0], "'=cmd");
@@ -196,7 +196,7 @@ fn text_does_not_become_a_formula() {
 #[test]
 fn text_cannot_drive_the_terminal_or_break_the_table() {
     let text = table(&results(&[("a\x1b[2J\u{9b}\r\n\u{202e}", "<b>|", 1.0)]));
-    let engine = "a\u{fffd}\\[2J\u{fffd}\u{fffd}\u{fffd}\u{fffd}";
+    let engine = r"a\\u{1b}\[2J\\u{9b}\\r\\n\\u{202e}";
     assert_eq!(cells(&text, 2)[..2], [engine, "\\<b\\>\\|"]);
     assert_eq!(text.lines().count(), 3);
 }

@@ -15,7 +15,7 @@ use flashorder_types::client::{Credit, Receipt, Refusal, Verdict};
 use flashorder_types::{Limits, MAX_REPLICAS, Outcome, Timestamp, Transaction, earliest};
 
 use self::credit::Credits;
-use self::table::Table;
+use self::table::TicketMap;
 use crate::frame::Batch;
 
 const MAX_BYTES: usize = 256 << 20;
@@ -117,7 +117,7 @@ struct Backlog {
 }
 
 pub(crate) struct Tracker<T> {
-    slots: Table<Slot<T>>,
+    slots: TicketMap<Slot<T>>,
     bytes: usize,
     credits: Credits,
     /// The first ticket that waits for credit. All from there on do.
@@ -138,7 +138,7 @@ impl<T> Tracker<T> {
     pub(crate) fn new(replicas: usize, faults: usize, limits: Limits) -> Self {
         let backlogs = vec![Backlog::default(); replicas];
         Self {
-            slots: Table::new(),
+            slots: TicketMap::new(),
             bytes: 0,
             credits: Credits::new(replicas, faults),
             released: 0,

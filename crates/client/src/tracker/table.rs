@@ -14,7 +14,7 @@ struct Page<V> {
     live: usize,
 }
 
-pub(super) struct Table<V> {
+pub(super) struct TicketMap<V> {
     pages: VecDeque<Page<V>>,
     /// The first ticket of the first page.
     start: u64,
@@ -23,7 +23,7 @@ pub(super) struct Table<V> {
     allocated: usize,
 }
 
-impl<V> Table<V> {
+impl<V> TicketMap<V> {
     pub(super) fn new() -> Self {
         Self { pages: VecDeque::new(), start: 0, end: 0, len: 0, allocated: 0 }
     }

@@ -253,7 +253,7 @@ fn what_waits_for_half_its_life_is_rejected_unsent_and_the_line_then_stays_short
 fn the_table_matches_a_map_whatever_order_tickets_leave_in() {
     use rand::{Rng, SeedableRng};
     let mut rng = rand::rngs::StdRng::seed_from_u64(1);
-    let (mut table, mut model) = (Table::new(), std::collections::BTreeSet::new());
+    let (mut table, mut model) = (TicketMap::new(), std::collections::BTreeSet::new());
     for step in 0..20_000 {
         let near = (table.end() + 2).saturating_sub(rng.random_range(0..300));
         if step % 4_000 < 2_000 && rng.random_bool(0.2) {

@@ -44,7 +44,7 @@ pub enum Input {
     Tip(ReplicaId, Verified<SignedHeader>),
     /// A peer has stored our tip at this index.
     TipStored(ReplicaId, u64),
-    /// The depot has stored all that this header names.
+    /// The batch store has stored all that this header names.
     Stored(PartsCheck),
     /// A vote for our header.
     Vote(Verified<HeaderVote>),
@@ -108,7 +108,7 @@ pub struct Primary {
     certifier: Certifier,
     sync: Sync,
     standings: Vec<Standing>,
-    /// How many questions the depot has been asked.
+    /// How many questions the batch store has been asked.
     checks: u64,
 }
 

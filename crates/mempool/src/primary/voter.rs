@@ -5,7 +5,7 @@
 //!    parents are from a recent round;
 //! 2. its batches and segments begin where its author's last header ended, or it names none and
 //!    skips ahead, as an author must that has lost its store;
-//! 3. the depot has stored them all; and
+//! 3. the batch store has stored them all; and
 //! 4. it has held no other header of that author's in that position, or for that round or a later
 //!    one. That is on disk before any vote leaves.
 //!
@@ -31,7 +31,7 @@ pub(super) struct Standing {
     fence: u64,
     /// The newest header that we have held, unless the author is this replica.
     pub(super) newest: Option<Verified<SignedHeader>>,
-    /// The question that the depot has yet to answer.
+    /// The question that the batch store has yet to answer.
     check: Option<PartsCheck>,
     /// The header for which it has asked our vote.
     pub(super) asked: Option<Digest>,
@@ -58,7 +58,7 @@ impl Standing {
 }
 
 impl Primary {
-    /// Asks the depot about the header that may be `author`'s next tip, and casts a vote if one is due.
+    /// Asks the batch store about the header that may be `author`'s next tip, and casts a vote if one is due.
     pub(super) fn consider(&mut self, author: ReplicaId, effects: &mut Effects<Output>) {
         let candidate = self.candidate(author);
         let standing = &mut self.standings[author.index()];

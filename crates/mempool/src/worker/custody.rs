@@ -83,7 +83,7 @@ impl Worker {
         effects.put(Table::Custody.only(), &numbers);
     }
 
-    /// When to store the fresh bodies for the depot's sake. A liar can make it wait all the time, so
+    /// When to store the fresh bodies for the batch store's sake. A liar can make it wait all the time, so
     /// this happens only so often.
     pub(super) fn share_at(&self) -> Option<Timestamp> {
         (self.is_awaited && !self.fresh.is_empty()).then(|| self.stored_at + self.tuning.grace())

@@ -63,7 +63,7 @@ pub enum Input {
     Link(ReplicaId, bool),
     /// How long our headers have lately taken to be stored by n − f replicas.
     RoundTrip(Duration),
-    /// The depot waits for bodies that a peer's part refers to: pass on the next ones soon.
+    /// The batch store waits for bodies that a peer's part refers to: pass on the next ones soon.
     Share,
     /// The primary is about to propose: seal what is open. This many of its headers are uncertified.
     Flush(u64),
@@ -120,7 +120,7 @@ pub struct Worker {
     uncertified_ids: usize,
     fresh: Vec<Transaction>,
     fresh_bytes: usize,
-    /// When fresh bodies were last stored, and whether the depot waits for the next.
+    /// When fresh bodies were last stored, and whether the batch store waits for the next.
     stored_at: Timestamp,
     is_awaited: bool,
     /// What is in `fresh` and in every chunk.

@@ -28,7 +28,7 @@ impl Worker {
         let next = frontier.after_stored(disk, PartKind::Batch, me)?;
         let undelivered = frontier.next(PartKind::Segment, me).start;
         let mut uncertified_ids = 0;
-        // The depot reports those of them that are certified.
+        // The batch store reports those of them that are certified.
         for segment in Part::load_from(disk, Run::Parts(PartKind::Segment, me).key(undelivered)) {
             uncertified_ids += segment?.observations().map_or(0, Observations::len);
         }

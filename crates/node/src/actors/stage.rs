@@ -4,7 +4,6 @@ use std::future;
 use std::sync::Arc;
 use std::time::Instant;
 
-use flashorder_replica::wiring::Input;
 use flashorder_replica::{Stage, StageId};
 use flashorder_types::Timestamp;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
@@ -12,11 +11,9 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::Span;
 
-use crate::credit::{self, Budget, Credit};
+use crate::credit::{self, Budget};
+use crate::mailboxes::ToStage;
 use crate::router::Router;
-
-/// An input, or none for the timer, and the span to handle it in if it carries a sampled transaction.
-pub(crate) struct Message(pub(crate) Option<Input>, pub(crate) Credit, pub(crate) Option<Span>);
 
 pub(crate) struct StageActor;
 
@@ -44,13 +41,13 @@ impl State {
 }
 
 impl Actor for StageActor {
-    type Msg = Message;
+    type Msg = ToStage;
     type State = State;
     type Arguments = State;
 
     async fn pre_start(
         &self,
-        _: ActorRef<Message>,
+        _: ActorRef<ToStage>,
         state: State,
     ) -> Result<State, ActorProcessingErr> {
         Ok(state)
@@ -58,7 +55,7 @@ impl Actor for StageActor {
 
     async fn post_start(
         &self,
-        myself: ActorRef<Message>,
+        myself: ActorRef<ToStage>,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         state.started.wait_for(|started| *started).await?;
@@ -68,8 +65,8 @@ impl Actor for StageActor {
 
     async fn handle(
         &self,
-        _: ActorRef<Message>,
-        Message(input, credit, span): Message,
+        _: ActorRef<ToStage>,
+        ToStage(input, credit, span): ToStage,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         let now = state.router.clock.now();
@@ -101,7 +98,7 @@ impl Actor for StageActor {
 
 /// Wakes the stage once for each time that its alarm is set to.
 async fn ring(
-    stage: ActorRef<Message>,
+    stage: ActorRef<ToStage>,
     mut alarm: watch::Receiver<Option<Timestamp>>,
     router: Arc<Router>,
 ) {
@@ -111,7 +108,7 @@ async fn ring(
         let wake = async {
             if let Some(due) = due {
                 tokio::time::sleep(due.since(router.clock.now())).await;
-                let _ = stage.send_message(Message(None, budget.take(0).await, None));
+                let _ = stage.send_message(ToStage(None, budget.take(0).await, None));
             }
             future::pending::<()>().await;
         };

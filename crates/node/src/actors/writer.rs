@@ -9,24 +9,15 @@ use flashorder_types::machine::Action;
 use flashorder_types::storage::Write;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::reader;
 use crate::credit::Credit;
 use crate::disk::StoreDisk;
+use crate::mailboxes::{ToReader, ToWriter};
 use crate::router::Router;
 
 /// Writes that nothing waits for are held this long, or until they come to this many bytes, in the
 /// hope of sharing a commit with some that something does wait for.
 const LINGER: Duration = Duration::from_millis(20);
 const MAX_HELD_BYTES: usize = 2 << 20;
-
-pub(crate) enum Message {
-    /// One step's writes, and what to do once they and all before them are durable.
-    Step { writes: Vec<Write>, durable: Vec<Action<Route>>, credit: Credit },
-    /// Passes this on once every earlier write can be read.
-    ThenRead(reader::Message),
-    /// Commits what is held. The writer sends itself this, behind whatever is already queued.
-    Commit,
-}
 
 pub(crate) struct Writer;
 
@@ -36,7 +27,7 @@ pub(crate) struct State {
     writes: Vec<Write>,
     bytes: usize,
     steps: Vec<(Vec<Action<Route>>, Credit)>,
-    reads: Vec<reader::Message>,
+    reads: Vec<ToReader>,
     /// Whether anything has been written since the last sync.
     unsynced: bool,
     commit_queued: bool,
@@ -68,13 +59,13 @@ impl State {
 }
 
 impl Actor for Writer {
-    type Msg = Message;
+    type Msg = ToWriter;
     type State = State;
     type Arguments = State;
 
     async fn pre_start(
         &self,
-        _: ActorRef<Message>,
+        _: ActorRef<ToWriter>,
         state: State,
     ) -> Result<State, ActorProcessingErr> {
         Ok(state)
@@ -82,18 +73,18 @@ impl Actor for Writer {
 
     async fn handle(
         &self,
-        myself: ActorRef<Message>,
-        message: Message,
+        myself: ActorRef<ToWriter>,
+        message: ToWriter,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         let first = state.steps.is_empty();
         let urgent = match message {
-            Message::Commit => return state.commit(),
-            Message::ThenRead(read) => {
+            ToWriter::Commit => return state.commit(),
+            ToWriter::ThenRead(read) => {
                 state.reads.push(read);
                 true
             }
-            Message::Step { writes, durable, credit } => {
+            ToWriter::Step { writes, durable, credit } => {
                 let size =
                     |write: &Write| if let Write::Put(_, value) = write { value.len() } else { 0 };
                 state.bytes += writes.iter().map(size).sum::<usize>();
@@ -104,16 +95,16 @@ impl Actor for Writer {
             }
         };
         if urgent && !mem::replace(&mut state.commit_queued, true) {
-            myself.send_message(Message::Commit)?;
+            myself.send_message(ToWriter::Commit)?;
         } else if first && !state.commit_queued {
-            myself.send_after(LINGER, || Message::Commit);
+            myself.send_after(LINGER, || ToWriter::Commit);
         }
         Ok(())
     }
 
     async fn post_stop(
         &self,
-        _: ActorRef<Message>,
+        _: ActorRef<ToWriter>,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         Ok(state.disk.commit(mem::take(&mut state.writes), true)?)

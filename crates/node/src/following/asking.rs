@@ -27,29 +27,21 @@ const ANSWER_TIME: Duration = Duration::from_secs(30);
 /// The pause before a source that has hung up is dialled again, as it does when it reloads.
 const REDIAL: Duration = Duration::from_millis(20);
 
-/// A queue of questions for each source.
-pub(crate) struct Sources(Vec<mpsc::Sender<Bytes>>);
-
-impl Sources {
-    /// Starts a task for each of the router's sources. It dials only when there is a question.
-    pub(crate) fn start(
-        router: &Arc<Router>,
-        identity: &Identity,
-        tasks: &mut JoinSet<()>,
-    ) -> Self {
-        let credential = identity.key.clone().map(Credential::key);
-        let dialer = Dialer::default().presenting(credential.as_ref());
-        let start = |source| {
-            let (queue, questions) = mpsc::channel(MAX_WAITING);
-            tasks.spawn(ask(router.clone(), dialer.clone(), source, questions));
-            queue
-        };
-        Self((0..router.membership.sources.len()).map(start).collect())
-    }
-
-    pub(crate) fn ask(&self, source: usize, question: Bytes) {
-        self.0.get(source).map(|queue| queue.try_send(question));
-    }
+/// Starts a task for each of the router's sources, and gives its queue of questions. A task dials only when
+/// there is a question.
+pub(crate) fn start_asking(
+    router: &Arc<Router>,
+    identity: &Identity,
+    tasks: &mut JoinSet<()>,
+) -> Vec<mpsc::Sender<Bytes>> {
+    let credential = identity.key.clone().map(Credential::key);
+    let dialer = Dialer::default().presenting(credential.as_ref());
+    let start = |source| {
+        let (queue, questions) = mpsc::channel(MAX_WAITING);
+        tasks.spawn(ask(router.clone(), dialer.clone(), source, questions));
+        queue
+    };
+    (0..router.membership.sources.len()).map(start).collect()
 }
 
 async fn ask(

@@ -3,5 +3,5 @@
 mod asking;
 mod feeding;
 
-pub(crate) use asking::{Sources, discover};
+pub(crate) use asking::{discover, start_asking};
 pub(crate) use feeding::Feed;

@@ -1,6 +1,7 @@
 //! The HTTP API. `openapi.json`, beside this crate's manifest, is its contract.
 
 mod bundle;
+mod scrape;
 mod status;
 mod transactions;
 

@@ -46,11 +46,11 @@ pub(super) async fn submit(
 
     let credit = budget.try_take(transaction.payload().len()).ok_or(Refusal::Busy)?;
     let id = transaction.id();
-    let question = router.desk.ask_about(Some(id));
+    let question = router.requests.ask_about(Some(id));
     let items = vec![Submission { ticket: question.ticket, transaction }];
-    // With nothing spent this does not wait, so every ticket that the desk holds gets a receipt.
+    // With nothing spent this does not wait, so every ticket that has been given out gets a receipt.
     router
-        .submit(router.desk.origin(caller.sender()), items, &mut Duration::default(), &credit)
+        .submit(router.requests.origin(caller.sender()), items, &mut Duration::default(), &credit)
         .await;
     question.answer().await.ok_or(Unserved::Silent)??;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id.to_string() }))))

@@ -1,11 +1,11 @@
-//! Fetching committed blocks from sources, and handing them to ordering as the depot would.
+//! Fetching committed blocks from sources, and handing them to ordering as the batch store would.
 //!
 //! A block is taken only with a quorum's votes, with descendants that commit it by the two-chain rule,
 //! and with all the signed evidence that it names. All of that is stored as a member stores it, so a
 //! follower restarts, exports bundles and feeds other followers in the same way.
 
-use flashorder_keeper::{self as keeper, CRAWL_LIMIT, Delivered};
-use flashorder_mempool::{Frontier, depot};
+use flashorder_checkpointer::{self as checkpointer, CRAWL_LIMIT, Delivered};
+use flashorder_mempool::{Frontier, batch_store};
 use flashorder_sequencing as sequencer;
 use flashorder_types::epoch::Lineage;
 use flashorder_types::machine::Effects;
@@ -38,7 +38,7 @@ pub(crate) struct Follower {
     partial: Records,
     executed: Height,
     is_paused: bool,
-    /// The newest checkpoint at or below the frontier that the keeper has been given.
+    /// The newest checkpoint at or below the frontier that the checkpointer has been given.
     certified: Height,
     /// The newest certified snapshot that a source has told us of.
     snapshot: Option<Checkpoint>,
@@ -111,7 +111,7 @@ impl Follower {
         if certified.checkpoint.height <= self.frontier.height() {
             self.certified = self.certified.max(certified.checkpoint.height);
         }
-        effects.emit(keeper::Input::Certified(certified).into());
+        effects.emit(checkpointer::Input::Certified(certified).into());
     }
 
     /// The certified blocks in `messages` that extend ours, and how many of them the rest commit.
@@ -131,7 +131,7 @@ impl Follower {
         (chain, committed)
     }
 
-    /// Whether a block from `time` is so far behind the newest snapshot that the keeper is to fetch that.
+    /// Whether a block from `time` is so far behind the newest snapshot that the checkpointer is to fetch that.
     fn skips(&self, time: Timestamp) -> bool {
         let limit = CRAWL_LIMIT * self.tuning.catch_up_delay;
         let ahead = self.snapshot.filter(|it| it.height > self.frontier.height());
@@ -157,7 +157,7 @@ impl Follower {
             (self.last, self.partial, delivered) =
                 (certified.block.id(), Vec::new(), delivered + 1);
             let noted = Delivered::new(&sub_dag, certified.clone(), self.frontier.clone(), 0);
-            effects.emit(keeper::Input::Delivered(noted).into());
+            effects.emit(checkpointer::Input::Delivered(noted).into());
             effects.emit(sequencer::Input::Commit(sub_dag).into());
         }
         if delivered > 0 {
@@ -212,14 +212,14 @@ impl Stage for Follower {
                 self.turns.answered(source, now);
                 self.on_answer(&messages, now, &mut effects);
             }
-            Input::Depot(depot::Input::Executed(height)) => {
+            Input::BatchStore(batch_store::Input::Executed(height)) => {
                 let had_room = self.has_room();
                 self.executed = height;
                 if !had_room && self.has_room() {
                     self.next_question = now;
                 }
             }
-            Input::Depot(depot::Input::Pause(is_paused)) => self.is_paused = is_paused,
+            Input::BatchStore(batch_store::Input::Pause(is_paused)) => self.is_paused = is_paused,
             _ => {}
         }
         self.ask(now, &mut effects);

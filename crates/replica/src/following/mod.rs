@@ -5,7 +5,7 @@
 //!
 //! | stage | asks for | ends when |
 //! |---|---|---|
-//! | [`Follower`] | committed blocks and their evidence | the keeper reloads it, at a handover or a snapshot |
+//! | [`Follower`] | committed blocks and their evidence | the checkpointer reloads it, at a handover or a snapshot |
 //! | [`Joining`] | the old members' carries | it has n − f of them |
 //! | [`Retiring`] | whether its successors vote | they do |
 
@@ -17,7 +17,7 @@ mod retiring;
 
 use std::time::Duration;
 
-use flashorder_keeper as keeper;
+use flashorder_checkpointer as checkpointer;
 use flashorder_types::Timestamp;
 use flashorder_types::client::MAX_HANDOVERS;
 use flashorder_types::messages::{Message, Verified};
@@ -44,18 +44,21 @@ impl Membership {
             _ => true,
         });
         let (from, committee) = (flashorder_types::ReplicaId(source as u16), &self.committee);
-        let has_keeper = matches!(self.role, Role::Member(_) | Role::Follower);
-        let for_keeper = messages.iter().filter(|_| has_keeper).filter_map(|it| match it {
-            Message::Handover(it) => Some(keeper::Input::Handover(it.clone())),
-            Message::Chunk(it) => {
-                Some(keeper::Input::Chunk(from, Verified::new(it.clone(), committee).ok()?))
-            }
-            Message::Page(it) => {
-                Some(keeper::Input::Page(from, Verified::new(it.clone(), committee).ok()?))
-            }
-            _ => None,
-        });
-        let mut routes: Vec<_> = for_keeper.map(Route::from).collect();
+        let has_checkpointer = matches!(self.role, Role::Member(_) | Role::Follower);
+        let for_checkpointer =
+            messages.iter().filter(|_| has_checkpointer).filter_map(|it| match it {
+                Message::Handover(it) => Some(checkpointer::Input::Handover(it.clone())),
+                Message::Chunk(it) => Some(checkpointer::Input::Chunk(
+                    from,
+                    Verified::new(it.clone(), committee).ok()?,
+                )),
+                Message::Page(it) => Some(checkpointer::Input::Page(
+                    from,
+                    Verified::new(it.clone(), committee).ok()?,
+                )),
+                _ => None,
+            });
+        let mut routes: Vec<_> = for_checkpointer.map(Route::from).collect();
         if self.signer().is_none() {
             routes.push(Route::Stage(Input::Answer(source, messages)));
         }

@@ -6,7 +6,7 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::{Rows, extras, table::Table};
+use super::{Rows, extras, table::IdRows};
 use crate::error::excerpt;
 use crate::settings::nearest;
 use crate::{Text, TextError};
@@ -18,7 +18,7 @@ const MAX_IGNORED: usize = 16;
 const KEYS: [&str; 4] = ["rows", "times", "access", "salt"];
 
 pub(super) fn read(text: &Text) -> Result<Rows, TextError> {
-    let mut table = Table::default();
+    let mut table = IdRows::default();
     let Keys { found: [_, extras @ ..], ignored } = parse(text, Document(&mut table))?;
     let mut rows = text.finish(table, warnings(text, &ignored))?;
     if extras.contains(&true) {
@@ -72,7 +72,7 @@ struct Keys {
 }
 
 /// The whole file, of which this pass reads the rows.
-struct Document<'a>(&'a mut Table);
+struct Document<'a>(&'a mut IdRows);
 
 impl<'de> Visitor<'de> for Document<'_> {
     type Value = Keys;
@@ -119,7 +119,7 @@ enum Level {
 }
 
 /// A value inside the file.
-struct Part<'a>(Level, &'a mut Table);
+struct Part<'a>(Level, &'a mut IdRows);
 
 impl<'de> DeserializeSeed<'de> for Part<'_> {
     type Value = ();

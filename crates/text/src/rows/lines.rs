@@ -4,13 +4,13 @@ use std::collections::HashSet;
 
 use super::cells::{self, Cells};
 use super::strays::{self, Line};
-use super::table::Table;
+use super::table::IdRows;
 use crate::error::excerpt;
 use crate::{Text, TextError};
 
-pub(super) fn read(text: &Text) -> Result<(Table, Vec<TextError>), TextError> {
+pub(super) fn read(text: &Text) -> Result<(IdRows, Vec<TextError>), TextError> {
     let joined = has_joined_labels(text)?;
-    let mut table = Table::default();
+    let mut table = IdRows::default();
     let mut lines = Vec::new();
     for line in split(text) {
         let (number, source, mut cells) = line?;

@@ -9,7 +9,7 @@ mod table;
 
 use flashorder_ordering::Window;
 
-use self::table::Table;
+use self::table::IdRows;
 use crate::{Text, TextError};
 
 /// The size limit for a file of receive orders.
@@ -54,7 +54,7 @@ impl Text {
         self.finish(table, warnings)
     }
 
-    fn finish(&self, table: Table, warnings: Vec<TextError>) -> Result<Rows, TextError> {
+    fn finish(&self, table: IdRows, warnings: Vec<TextError>) -> Result<Rows, TextError> {
         if table.rows().is_empty() {
             let fix = "give one row for each replica, with its ids from earliest to latest";
             return Err(self.error(None, format!("there are no rows; {fix}")));

@@ -4,7 +4,7 @@
 //! The evidence is that replicas see mostly the same ids, while a title's words are its own. A line
 //! in doubt is neither read nor dropped: the reader stops, and says how to mark it.
 
-use super::table::{Id, Table};
+use super::table::{Id, IdRows};
 use crate::error::excerpt;
 use crate::{Text, TextError};
 
@@ -28,7 +28,7 @@ impl Line<'_> {
 /// Refuses what is probably not a row, and returns warnings for what probably is.
 pub(super) fn check(
     text: &Text,
-    table: &Table,
+    table: &IdRows,
     lines: &[Line],
 ) -> Result<Vec<TextError>, TextError> {
     let mut warnings = Vec::new();
@@ -91,7 +91,7 @@ pub(super) fn check(
 }
 
 /// A remark, a typo or half of an id with a space in it each show as an id in just one row.
-fn lone_ids(text: &Text, table: &Table, lines: &[Line]) -> Option<TextError> {
+fn lone_ids(text: &Text, table: &IdRows, lines: &[Line]) -> Option<TextError> {
     let mut lone = lines.iter().enumerate().flat_map(|(row, line)| {
         table.row(row).filter(|id| id.holders == 1).map(|id| (line.number, &id.name))
     });

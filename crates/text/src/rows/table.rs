@@ -15,13 +15,13 @@ pub(super) struct Id {
 
 /// Rows of ids, which are numbered in the order of their first appearance.
 #[derive(Default)]
-pub(super) struct Table {
+pub(super) struct IdRows {
     numbers: HashMap<String, u32>,
     ids: Vec<Id>,
     rows: Vec<Vec<u32>>,
 }
 
-impl Table {
+impl IdRows {
     pub(super) fn ids(&self) -> &[Id] {
         &self.ids
     }

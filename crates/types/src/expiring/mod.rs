@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use foldhash::fast::RandomState;
 
-use self::table::{Stem, Table};
+use self::table::{HashTable, Stem};
 use crate::{Timestamp, TxId};
 
 /// How long past its expiry an id is remembered, so that a client which asks late, or whose clock
@@ -36,7 +36,7 @@ fn hash(hasher: &RandomState, stem: &Stem) -> u64 {
 #[derive(Clone, Debug)]
 pub struct ExpiringMap<V> {
     /// In rising order of second.
-    tables: Vec<Table<V>>,
+    tables: Vec<HashTable<V>>,
     /// The table last used.
     recent: Cell<usize>,
     hasher: RandomState,
@@ -124,7 +124,7 @@ impl<V> ExpiringMap<V> {
     fn open(&mut self, place: usize, second: u32) -> usize {
         // Under steady load one second is like the last, and growing an index means rebuilding it.
         let last = self.table(second.wrapping_sub(1)).map_or(0, |it| self.tables[it].len());
-        self.tables.insert(place, Table::new(second, last + last / 4));
+        self.tables.insert(place, HashTable::new(second, last + last / 4));
         place
     }
 
@@ -139,12 +139,12 @@ impl<V> ExpiringMap<V> {
     /// The values of the ids that expire in `second`, in the order in which they were added.
     pub fn expiring_in(&mut self, second: u32) -> impl Iterator<Item = &mut V> {
         let table = self.table(second).ok().map(|table| &mut self.tables[table]);
-        table.into_iter().flat_map(Table::values)
+        table.into_iter().flat_map(HashTable::values)
     }
 
     /// How many ids are held. This takes time in the number of distinct seconds.
     pub fn len(&self) -> usize {
-        self.tables.iter().map(Table::len).sum()
+        self.tables.iter().map(HashTable::len).sum()
     }
 
     /// Whether no id is held.

@@ -14,7 +14,7 @@ const SMALLEST: usize = 16;
 const BLOCK: usize = 1_024;
 
 #[derive(Clone, Debug)]
-pub(super) struct Table<V> {
+pub(super) struct HashTable<V> {
     pub(super) second: u32,
     blocks: Vec<Vec<(Stem, V)>>,
     len: u32,
@@ -25,7 +25,7 @@ pub(super) struct Table<V> {
     next: Cell<u32>,
 }
 
-impl<V> Table<V> {
+impl<V> HashTable<V> {
     pub(super) fn new(second: u32, room: usize) -> Self {
         let index = vec![0; (room + room / 3).next_power_of_two().max(SMALLEST)];
         Self { second, blocks: Vec::new(), len: 0, index, next: Cell::new(0) }

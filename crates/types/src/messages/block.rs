@@ -35,12 +35,12 @@ impl BlockId {
 
 /// One replica's standing as a leader. Each block carries everyone's, derived from its parent's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Bench {
+pub struct Reputation {
     /// The view until which it is skipped, or 0 if it is not.
     pub until: View,
     /// Whether it has had no header in a block since it last failed to lead.
     pub silent: bool,
-    /// Its recent failures. Each doubles its next time on the bench.
+    /// Its recent failures. Each doubles its next exclusion.
     pub strikes: u8,
 }
 
@@ -64,7 +64,7 @@ pub struct Block {
     /// block stand in for one.
     pub tips: Vec<TipId>,
     /// Who is skipped as a leader after it.
-    pub bench: Vec<Bench>,
+    pub reputations: Vec<Reputation>,
     /// The height and digest of the leader's newest checkpoint. A voter that computed another
     /// digest for that height refuses the block; one that has not got there does not wait.
     pub replay: Option<(Height, Digest)>,
@@ -86,18 +86,18 @@ struct EncodedBlock {
     time: Timestamp,
     cut: Cut,
     #[serde(deserialize_with = "at_most::<_, _, MAX_REPLICAS>")]
-    bench: Vec<Bench>,
+    reputations: Vec<Reputation>,
     replay: Option<(Height, Digest)>,
 }
 
 impl Serialize for Block {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { version, view, author, parent, time, cut, tips, bench, replay } = self;
+        let Self { version, view, author, parent, time, cut, tips, reputations, replay } = self;
         let tips = (!tips.is_empty()).then(|| EncodedTips(tips.clone()));
         let is_extended = *version != Version::FIRST || tips.is_some();
         let view: EncodedView =
             Extended(view.0, is_extended.then_some(Extended(version.0.into(), tips)));
-        (view, author, parent, time, cut, bench, replay).serialize(serializer)
+        (view, author, parent, time, cut, reputations, replay).serialize(serializer)
     }
 }
 
@@ -105,8 +105,15 @@ impl TryFrom<EncodedBlock> for Block {
     type Error = String;
 
     fn try_from(encoded: EncodedBlock) -> Result<Self, String> {
-        let EncodedBlock { view: Extended(view, added), author, parent, time, cut, bench, replay } =
-            encoded;
+        let EncodedBlock {
+            view: Extended(view, added),
+            author,
+            parent,
+            time,
+            cut,
+            reputations,
+            replay,
+        } = encoded;
         let least = match added {
             None => Version::FIRST,
             Some(Extended(_, None)) => Version::SECOND,
@@ -126,7 +133,7 @@ impl TryFrom<EncodedBlock> for Block {
             Some(EncodedTips(tips)) => tips,
             None => Vec::new(),
         };
-        Ok(Self { version, view: View(view), author, parent, time, cut, tips, bench, replay })
+        Ok(Self { version, view: View(view), author, parent, time, cut, tips, reputations, replay })
     }
 }
 
@@ -141,7 +148,7 @@ impl Block {
             time: Timestamp(0),
             cut: Cut::empty(replicas),
             tips: Vec::new(),
-            bench: vec![Bench::default(); replicas],
+            reputations: vec![Reputation::default(); replicas],
             replay: None,
         }
     }
@@ -200,7 +207,10 @@ impl Block {
         require_member(committee, self.author)?;
         require_cut(committee, &self.cut)?;
         self.check_tips(committee)?;
-        require(self.bench.len() == committee.size(), "a block's bench has the wrong length")?;
+        require(
+            self.reputations.len() == committee.size(),
+            "a block has the wrong number of reputations",
+        )?;
         require(self.view > self.parent.view, "a block is no later than its parent")
     }
 }

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use abridged::{PackedPart, Reference, Remainder, ShortPart, Stretch, reference};
-pub use block::{Bench, Block, BlockId, CertifiedBlock, Proposal, QuorumCertificate, Vote};
+pub use block::{Block, BlockId, CertifiedBlock, Proposal, QuorumCertificate, Reputation, Vote};
 pub use checkpoint::{CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk};
 pub use conduct::{Attendance, Equivocation};
 pub use header::{Certificate, Header, HeaderVote, SignedHeader, Span};

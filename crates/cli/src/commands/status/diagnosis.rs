@@ -129,6 +129,6 @@ mod tests {
     #[test]
     fn one_replica_cannot_declare_the_committee_stuck_or_write_to_the_terminal() {
         let (causes, is_stuck) = after(|rows| complain(&mut rows[2], "\x1b[2Jno quorum"));
-        assert_eq!((causes, is_stuck), (vec!["replica 2: \u{fffd}[2Jno quorum".into()], false));
+        assert_eq!((causes, is_stuck), (vec![r"replica 2: \u{1b}[2Jno quorum".into()], false));
     }
 }

@@ -1,20 +1,20 @@
-//! The depot: everyone's undelivered batches and segments.
+//! The batch store: everyone's undelivered batches and segments.
 //!
 //! It stores parts as they come, tells the primary when a header's are all there, fetches those
 //! that are not, and hands each committed block to ordering once it has all that the block adds.
 //!
 //! | module | job |
 //! |---|---|
-//! | `shelf`, `fetcher` | one author's parts, and when to ask for those that we lack |
+//! | `author_parts`, `fetcher` | one author's parts, and when to ask for those that we lack |
 //! | `inbox` | the transactions that clients have lately sent us, which parts may leave out |
 //! | `sending`, `resolving` | short parts: making ours, and filling in peers' |
 //! | `storing` | packed parts |
 
+mod author_parts;
 mod fetcher;
 mod inbox;
 mod resolving;
 mod sending;
-mod shelf;
 mod storing;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -32,17 +32,17 @@ use flashorder_types::storage::{Disk, DiskError, Key, Write};
 use flashorder_types::{Height, ReplicaId, Signer, Timestamp, Tuning, Version, earliest};
 
 use crate::{Certified, Frontier, InboxChunk, PartsCheck, Source};
+use author_parts::{AuthorParts, Room};
 use inbox::Inbox;
 use resolving::Unresolved;
 use sending::Reader;
-use shelf::{Place, Shelf};
 use storing::Packed;
 
 /// The most blocks between delivery and the end of execution. Beyond it the windows stop moving,
 /// so a slow executor slows its replica's votes and never grows a queue.
 const MAX_UNEXECUTED: u64 = 16;
 
-/// What the depot is told.
+/// What the batch store is told.
 #[derive(Debug)]
 pub enum Input {
     /// A part, with the peer that sent it and the frame that it came in.
@@ -75,7 +75,7 @@ pub enum Input {
     RoundTrip(Duration),
 }
 
-/// What the depot tells other stages.
+/// What the batch store tells other stages.
 #[derive(Debug)]
 pub enum Output {
     /// A part of ours is stored, so a header may name it.
@@ -98,9 +98,9 @@ pub enum Output {
     Equivocation(Equivocation),
 }
 
-/// The depot's state.
+/// The batch store's state.
 #[derive(Debug)]
-pub struct Depot {
+pub struct BatchStore {
     signer: Signer,
     tuning: Tuning,
     /// How long a certified part may still be on its way from its author.
@@ -108,7 +108,7 @@ pub struct Depot {
     /// How long a client's copy may come after a short part that refers to it.
     lateness: Duration,
     frontier: Frontier,
-    shelves: Vec<Shelf>,
+    authors: Vec<AuthorParts>,
     /// Consensus bounds this: it stops committing when delivery falls behind.
     blocks: VecDeque<Verified<CertifiedBlock>>,
     executed: Height,
@@ -124,7 +124,7 @@ pub struct Depot {
     packed: BTreeMap<Key, Packed>,
 }
 
-impl Depot {
+impl BatchStore {
     /// Starts from `frontier`, which has been executed, and the parts in `disk` beyond it.
     pub fn recover(
         signer: Signer,
@@ -133,9 +133,9 @@ impl Depot {
         frontier: Frontier,
         effects: &mut Effects<Output>,
     ) -> Result<Self, DiskError> {
-        let mut shelves = Vec::new();
+        let mut authors = Vec::new();
         for author in signer.committee().replicas() {
-            let mut shelf = Shelf::new(author, signer.id(), &frontier, tuning);
+            let mut parts = AuthorParts::new(author, signer.id(), &frontier, tuning);
             for kind in PartKind::BOTH {
                 let first = Run::Parts(kind, author).key(frontier.next(kind, author).start);
                 for record in disk.load_from(first) {
@@ -144,17 +144,17 @@ impl Depot {
                     let Some(part) = Part::open(disk, key, message)? else { continue };
                     // The chunks that it refers to are not in memory, and so may be pruned.
                     effects.writes.extend(is_packed.then(|| Write::Put(key, part.whole())));
-                    shelf.put(part);
+                    parts.put(part);
                 }
             }
-            shelves.push(shelf);
+            authors.push(parts);
         }
         Ok(Self {
-            inbox: Inbox::new(tuning, shelves.len()),
+            inbox: Inbox::new(tuning, authors.len()),
             first_in_custody: 0,
             awaits_chunk: false,
             unresolved: Vec::new(),
-            readers: vec![Reader::default(); shelves.len()],
+            readers: vec![Reader::default(); authors.len()],
             packed: BTreeMap::new(),
             signer,
             tuning: tuning.clone(),
@@ -163,7 +163,7 @@ impl Depot {
             executed: frontier.height(),
             is_paused: false,
             frontier,
-            shelves,
+            authors,
             blocks: VecDeque::new(),
         })
     }
@@ -177,17 +177,17 @@ impl Depot {
         effects: &mut Effects<Output>,
     ) -> bool {
         let reach = self.reach(part.kind());
-        let shelf = &mut self.shelves[part.author.index()];
-        if let Some(rival) = shelf.rival(part) {
+        let parts = &mut self.authors[part.author.index()];
+        if let Some(rival) = parts.rival(part) {
             let messages = [rival, part].map(|part| Message::Part(part.share()));
             effects.emit(Output::Equivocation(Equivocation { culprit: part.author, messages }));
         }
-        let over_quota = part.kind() == PartKind::Batch && !shelf.has_quota(now);
-        match shelf.place_for(part) {
-            Place::Unwanted => false,
-            Place::Free if from != part.author => false,
-            Place::Certified => true,
-            Place::Free | Place::Proposed => !over_quota && part.latest_expiry() <= now + reach,
+        let over_quota = part.kind() == PartKind::Batch && !parts.has_quota(now);
+        match parts.place_for(part) {
+            Room::Unwanted => false,
+            Room::Free if from != part.author => false,
+            Room::Certified => true,
+            Room::Free | Room::Proposed => !over_quota && part.latest_expiry() <= now + reach,
         }
     }
 
@@ -199,10 +199,10 @@ impl Depot {
         self.signer.committee().limits().reach(clocks)
     }
 
-    fn shelve(&mut self, part: Verified<Part>, now: Timestamp, effects: &mut Effects<Output>) {
-        let shelf = &mut self.shelves[part.author.index()];
-        shelf.put(part);
-        shelf.review(self.patience, now, effects);
+    fn hold(&mut self, part: Verified<Part>, now: Timestamp, effects: &mut Effects<Output>) {
+        let parts = &mut self.authors[part.author.index()];
+        parts.put(part);
+        parts.review(self.patience, now, effects);
     }
 
     fn deliver(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
@@ -210,20 +210,20 @@ impl Depot {
             && self.frontier.height().0 < self.executed.0 + MAX_UNEXECUTED
             && let Some(next) = self.blocks.front()
             && let Ok(Some(sub_dag)) =
-                self.frontier.advance(&next.block, self.signer.committee(), self.shelves.as_slice())
+                self.frontier.advance(&next.block, self.signer.committee(), self.authors.as_slice())
         {
             let (block, frontier) = (next.clone(), self.frontier.clone());
             effects.emit(Output::Deliver(sub_dag, block, frontier, self.inbox_after_delivery()));
             self.blocks.pop_front();
-            for shelf in &mut self.shelves {
-                shelf.drop_delivered(&self.frontier, effects);
-                shelf.review(self.patience, now, effects);
+            for parts in &mut self.authors {
+                parts.drop_delivered(&self.frontier, effects);
+                parts.review(self.patience, now, effects);
             }
         }
     }
 }
 
-impl Source for [Shelf] {
+impl Source for [AuthorParts] {
     type Error = Infallible;
 
     fn vertex(
@@ -244,7 +244,7 @@ impl Source for [Shelf] {
     }
 }
 
-impl Machine for Depot {
+impl Machine for BatchStore {
     type Input = Input;
     type Output = Output;
 
@@ -254,7 +254,7 @@ impl Machine for Depot {
                 if self.accepts(from, &part, now, effects) {
                     let (rest, found) = self.inbox.abridge(&part);
                     self.store(&part, (&rest, &found), || frame, effects);
-                    self.shelve(part, now, effects);
+                    self.hold(part, now, effects);
                 }
             }
             Input::Short(short) => self.on_short(short, now, effects),
@@ -268,19 +268,19 @@ impl Machine for Depot {
             Input::Sealed(part) => {
                 self.publish(&part, now, effects);
                 effects.emit(Output::Published(part.clone()));
-                self.shelve(part, now, effects);
+                self.hold(part, now, effects);
             }
             Input::Close => effects.emit_durable(Output::Closed),
             Input::Flush => effects.emit(Output::Flushed),
             Input::Check(check) => {
-                let shelf = &mut self.shelves[check.signed.header.author.index()];
-                shelf.check(check);
-                shelf.review(self.patience, now, effects);
+                let parts = &mut self.authors[check.signed.header.author.index()];
+                parts.check(check);
+                parts.review(self.patience, now, effects);
             }
             Input::Certified(certified) => {
-                let shelf = &mut self.shelves[certified.vertex.header().author.index()];
-                shelf.certify(certified);
-                shelf.review(self.patience, now, effects);
+                let parts = &mut self.authors[certified.vertex.header().author.index()];
+                parts.certify(certified);
+                parts.review(self.patience, now, effects);
             }
             Input::Commit(block) => self.blocks.push_back(block),
             Input::Executed(height) => self.executed = height,
@@ -297,13 +297,13 @@ impl Machine for Depot {
 
     fn deadline(&self) -> Option<Timestamp> {
         let unresolved = self.unresolved.iter().map(|it| Some(it.due));
-        earliest(self.shelves.iter().map(Shelf::deadline).chain(unresolved))
+        earliest(self.authors.iter().map(AuthorParts::deadline).chain(unresolved))
     }
 
     fn wake(&mut self, now: Timestamp, effects: &mut Effects<Output>) {
         self.resolve(now, effects);
-        for shelf in &mut self.shelves {
-            shelf.fetch(self.signer.id(), now, effects);
+        for parts in &mut self.authors {
+            parts.fetch(self.signer.id(), now, effects);
         }
     }
 }

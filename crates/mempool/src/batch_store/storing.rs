@@ -1,6 +1,6 @@
 //! Writing parts to the store, packed where the inbox holds their transactions.
 //!
-//! The inbox is pruned by what the depot says at each delivery: that no later part refers to a chunk
+//! The inbox is pruned by what the batch store says at each delivery: that no later part refers to a chunk
 //! before a certain one. An undelivered part can wait for any length of time, so it is written again
 //! whole before it would hold that back.
 
@@ -12,7 +12,7 @@ use flashorder_types::planted::Defect;
 use flashorder_types::storage::Write;
 
 use super::inbox::Location;
-use super::{Depot, Output};
+use super::{BatchStore, Output};
 use crate::InboxChunk;
 
 /// An undelivered part that is stored packed.
@@ -25,7 +25,7 @@ pub(super) struct Packed {
     chunk: u64,
 }
 
-impl Depot {
+impl BatchStore {
     /// Stores `part`, which is `rest` and the inbox's transactions at `found`. `whole` encodes it.
     pub(super) fn store(
         &mut self,
@@ -50,7 +50,7 @@ impl Depot {
         let first = if Defect::DanglingPart.is_planted() { 0 } else { self.inbox.first() };
         for (key, packed) in self.packed.extract_if(.., |_, packed| packed.chunk < first) {
             // It is not held if a certified rival has displaced it.
-            let held = self.shelves[packed.author.index()].part(packed.kind, packed.index);
+            let held = self.authors[packed.author.index()].part(packed.kind, packed.index);
             effects.writes.push(held.map_or(Write::Delete(key), |it| Write::Put(key, it.whole())));
         }
     }

@@ -6,12 +6,12 @@ use flashorder_types::messages::Message;
 use flashorder_types::storage::Table;
 
 use crate::download::Download;
-use crate::{Keeper, Output};
+use crate::{Checkpointer, Output};
 
 /// In units of `catch_up_delay`: how far behind a snapshot execution may crawl, and for how long.
 pub const CRAWL_LIMIT: u32 = 10;
 
-impl Keeper {
+impl Checkpointer {
     /// Whether execution, which has just reached a block from `time`, has long been far behind
     /// without running a quarter faster than the clock. That does not count as progress: a liar
     /// that alone still holds the next blocks could otherwise keep us behind by rationing them.

@@ -11,7 +11,7 @@ use flashorder_types::state::{Frozen, Position};
 
 use crate::retention::Mark;
 use crate::uncertified::Uncertified;
-use crate::{Base, Keeper, Output, Snapshot, Synced};
+use crate::{Base, Checkpointer, Output, Snapshot, Synced};
 
 /// With this many checkpoints waiting, no more blocks are delivered until none is.
 const MAX_UNSIGNED: usize = 256;
@@ -28,7 +28,7 @@ pub(crate) struct Unsigned {
     pub(crate) bytes: u64,
 }
 
-impl Keeper {
+impl Checkpointer {
     /// The height up to which every checkpoint of ours is signed.
     pub(crate) fn signed(&self) -> Height {
         self.unsigned.front().map_or(self.executed, |it| Height(it.checkpoint.height.0 - 1))

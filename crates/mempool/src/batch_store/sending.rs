@@ -9,7 +9,7 @@ use flashorder_types::messages::{Message, Part, Reference, ShortPart, Verified, 
 use flashorder_types::probation::{Probation, Terms};
 use flashorder_types::{Timestamp, Version};
 
-use super::{Depot, Output};
+use super::{BatchStore, Output};
 
 /// A part that would shrink by fewer bytes than this is sent whole, and so can never have to wait.
 const LEAST_SAVING: usize = 512;
@@ -37,7 +37,7 @@ impl Reader {
     }
 }
 
-impl Depot {
+impl BatchStore {
     /// Stores a part of ours, and sends it once it is durable. Peers keep the first that they get for
     /// a position, so we must never make another.
     pub(super) fn publish(

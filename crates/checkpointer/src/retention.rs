@@ -5,8 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use flashorder_types::machine::Effects;
-use flashorder_types::messages::{CertifiedBlock, Message, Part, PartKind, Run, Stored};
-use flashorder_types::pipeline::SubDag;
+use flashorder_types::messages::{Message, Part, PartKind, Run, Stored};
 use flashorder_types::storage::{Disk, DiskError, Key, Table, Write};
 use flashorder_types::{GRACE, Height, ReplicaId, Timestamp, Tuning};
 use serde::{Deserialize, Serialize};
@@ -104,17 +103,6 @@ pub fn snapshot_heights(
     disk: &dyn Disk,
 ) -> impl DoubleEndedIterator<Item = Result<Height, DiskError>> {
     disk.scan(Table::Marks.at(0).onwards()).map(|record| Ok(Height(record?.0.index)))
-}
-
-/// At most about how many bytes are stored for one block: its parts, its share of the log, and for the
-/// block and each part a certificate.
-pub(crate) fn weigh(sub_dag: &SubDag, block: &CertifiedBlock) -> u64 {
-    let certificate = 66 * block.signatures.0.len() + 4 * block.block.cut.0.len() + 256;
-    let parts = sub_dag.parts.iter().map(|part| {
-        let bodies = part.payload_bytes() + 14 * part.transactions().len();
-        certificate + 2 * bodies + 32 * part.observations().map_or(0, |ids| ids.len())
-    });
-    (certificate * 2 + parts.sum::<usize>()) as u64
 }
 
 #[derive(Debug)]

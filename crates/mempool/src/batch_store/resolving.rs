@@ -9,7 +9,7 @@ use flashorder_types::machine::{Effects, Recipient};
 use flashorder_types::messages::{Fetch, Message, Part, PartKind, Run, ShortPart, Verified};
 
 use super::inbox::{Inbox, Location};
-use super::{Depot, Output};
+use super::{BatchStore, Output};
 
 /// A short part that is not yet filled in.
 #[derive(Debug)]
@@ -31,7 +31,7 @@ impl Unresolved {
     }
 }
 
-impl Depot {
+impl BatchStore {
     pub(super) fn on_short(
         &mut self,
         short: Verified<ShortPart>,
@@ -39,7 +39,7 @@ impl Depot {
         effects: &mut Effects<Output>,
     ) {
         let part = &short.rest.part;
-        if self.shelves[part.author.index()].first_attempt(part.kind(), part.index, short.digest) {
+        if self.authors[part.author.index()].first_attempt(part.kind(), part.index, short.digest) {
             let found = Vec::with_capacity(short.references.len());
             self.unresolved.push(Unresolved { short, found, due: now + self.lateness });
             self.resolve(now, effects);
@@ -58,7 +58,7 @@ impl Depot {
             match is_resolved.then(|| self.fill(&short, &found)).flatten() {
                 Some(part) if self.accepts(part.author, &part, now, effects) => {
                     self.store(&part, (&short.rest, &found), || part.whole(), effects);
-                    self.shelve(part, now, effects);
+                    self.hold(part, now, effects);
                 }
                 Some(_) => {}
                 None => self.ask_for_whole(&short.rest.part, effects),

@@ -1,4 +1,4 @@
-//! The keeper: the stage that looks after a replica's history, as an I/O-free state machine.
+//! The checkpointer: the stage that looks after a replica's history, as an I/O-free state machine.
 //!
 //! This crate is internal: depend on `flashorder`, `flashorder-client` or `flashorder-ordering`.
 //!
@@ -14,7 +14,7 @@
 //! - It keeps proofs of equivocation.
 //! - It has the replica reloaded when its epoch has ended.
 //!
-//! A follower has a keeper too, which signs nothing and holds no roll call.
+//! A follower has a checkpointer too, which signs nothing and holds no roll call.
 
 mod base;
 mod catch_up;
@@ -22,6 +22,7 @@ mod checkpoints;
 mod download;
 mod fences;
 mod handover;
+mod interface;
 mod rejoin;
 mod retention;
 mod roll_call;
@@ -31,165 +32,36 @@ mod snapshot;
 mod uncertified;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::fmt;
-use std::sync::Arc;
 
 use flashorder_mempool::Frontier;
-use flashorder_types::epoch::Handover;
 use flashorder_types::machine::{Effects, KEY_IN_USE, Machine, Recipient};
-use flashorder_types::messages::{
-    Attendance, Block, CertifiedBlock, CertifiedCheckpoint, Checkpoint, CheckpointVote, Chunk,
-    Equivocation, Fetch, Message, Pull, Stored, Verified,
-};
-use flashorder_types::pipeline::{Reached, SubDag};
-use flashorder_types::state::{Frozen, Position};
+use flashorder_types::messages::{Block, CertifiedCheckpoint, Equivocation, Message, Stored};
+use flashorder_types::pipeline::Reached;
 use flashorder_types::storage::{Disk, DiskError, Table};
-use flashorder_types::{Backoff, Digest, Height, Page, ReplicaId, Timestamp, Tuning, earliest};
+use flashorder_types::{Backoff, Height, ReplicaId, Timestamp, Tuning, earliest};
 
 pub use base::Base;
 pub use catch_up::CRAWL_LIMIT;
 use checkpoints::Checkpoints;
 use download::Download;
 use handover::Lookout;
+pub use interface::{Delivered, Input, Occupation, Output, Standing, Synced};
 use rejoin::Rejoin;
 use retention::Retention;
 pub use retention::snapshot_heights;
 use roll_call::RollCall;
-pub use roll_call::Standing;
 pub use seat::Seat;
 use signing::Unsigned;
 pub use snapshot::Snapshot;
 use uncertified::Uncertified;
 
-/// What the keeper is told.
+/// The checkpointer's state.
 #[derive(Debug)]
-pub enum Input {
-    /// A block has gone to ordering.
-    Delivered(Delivered),
-    /// The block at this height has been executed.
-    Executed(Height, Option<Reached>),
-    /// A replica's word on a checkpoint.
-    Vote(ReplicaId, Verified<CheckpointVote>),
-    /// A certified checkpoint.
-    Certified(Verified<CertifiedCheckpoint>),
-    /// A piece of a snapshot, and who sent it.
-    Chunk(ReplicaId, Verified<Chunk>),
-    /// A page of the log, and who sent it.
-    Page(ReplicaId, Verified<Page>),
-    /// A peer's answer to our roll call.
-    Attendance(ReplicaId, Verified<Attendance>),
-    /// The result of the roll call is now durable.
-    Called(Standing),
-    /// This is now durable.
-    Synced(Synced),
-    /// A peer has passed its own roll call.
-    Admitted(ReplicaId),
-    /// A peer says that it is rejoining, and whether it needs another round.
-    Rejoining(ReplicaId, bool),
-    /// Proof that a replica signed twice.
-    Equivocation(Equivocation),
-    /// A peer has connected.
-    LinkUp(ReplicaId),
-    /// A peer has gone.
-    LinkDown(ReplicaId),
-    /// What a source says is a handover. It has not been checked.
-    Handover(Arc<Handover>),
-}
-
-/// What the keeper tells other stages.
-#[derive(Debug)]
-pub enum Output {
-    /// The digest of the checkpoint that this replica computed at this height.
-    Computed(Height, Digest),
-    /// This checkpoint is certified, and this replica agrees with it.
-    Certified(Checkpoint),
-    /// What the replica must finish before it can take part, whenever that changes.
-    Occupied(Option<Occupation>),
-    /// Hand this back as [`Input::Called`].
-    Called(Standing),
-    /// Hand this back as [`Input::Synced`].
-    Synced(Synced),
-    /// Whether so many checkpoints wait to be signed that no more blocks are to be delivered.
-    Behind(bool),
-    /// Send this peer these records from the store.
-    Serve(ReplicaId, Fetch),
-    /// A replica that is rejoining needs another round.
-    NeedRound,
-    /// The roll call is passed, so the stages that sign may begin.
-    Admitted,
-    /// This peer is to be told what it may have missed while it or we were not admitted.
-    Greet(ReplicaId),
-    /// This replica can prove that another signed twice. Each is reported once.
-    Equivocator(ReplicaId),
-    /// The store has jumped ahead: build every stage again from it.
-    Reload,
-    /// The epoch is over: do the same, once the worker has stored all that it holds.
-    Leave,
-    /// Put this question to the source with this number.
-    Ask(usize, Pull),
-}
-
-/// A write that the keeper waits for.
-#[derive(Debug)]
-pub enum Synced {
-    /// A chunk of the application's state.
-    Chunk,
-    /// The certificate of the snapshot at this position, whose state the application may now keep.
-    Snapshot(Position, Frozen),
-    /// The certificate of the epoch's last snapshot.
-    Handover,
-}
-
-/// What a replica must finish before it can take part.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Occupation {
-    /// Asking its peers what its key has signed.
-    RollCall,
-    /// Fetching a snapshot.
-    Snapshot,
-    /// Learning its fences, or waiting for the committee to pass them.
-    Rejoin,
-}
-
-impl fmt::Display for Occupation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::RollCall => "it has just started, and too few peers have answered its roll call",
-            Self::Snapshot => "it is fetching a snapshot",
-            Self::Rejoin => "it is rejoining, and counts as faulty until every replica has had headers certified",
-        })
-    }
-}
-
-/// What a snapshot needs to know of a delivered block.
-#[derive(Debug)]
-pub struct Delivered {
-    block: Verified<CertifiedBlock>,
-    frontier: Frontier,
-    inbox: u64,
-    bytes: u64,
-}
-
-impl Delivered {
-    /// Notes that `block` added `sub_dag` and moved the frontier to `frontier`. Nothing after it
-    /// needs a chunk of the inbox before the one numbered `inbox`.
-    pub fn new(
-        sub_dag: &SubDag,
-        block: Verified<CertifiedBlock>,
-        frontier: Frontier,
-        inbox: u64,
-    ) -> Self {
-        Self { bytes: retention::weigh(sub_dag, &block), block, frontier, inbox }
-    }
-}
-
-/// The keeper's state.
-#[derive(Debug)]
-pub struct Keeper {
+pub struct Checkpointer {
     seat: Seat,
     tuning: Tuning,
     executed: Height,
-    /// Blocks on their way through ordering and execution. The depot bounds these.
+    /// Blocks on their way through ordering and execution. The batch store bounds these.
     delivered: VecDeque<Delivered>,
     /// Roughly what has been stored for the blocks since the last checkpoint.
     block_bytes: u64,
@@ -220,7 +92,7 @@ pub struct Keeper {
     occupied: Option<Occupation>,
 }
 
-impl Keeper {
+impl Checkpointer {
     /// Starts after `block`, at `frontier` and on `base`, which are those of the newest certified snapshot in `disk`.
     pub fn recover(
         seat: impl Into<Seat>,
@@ -353,7 +225,7 @@ impl Keeper {
     }
 }
 
-impl Machine for Keeper {
+impl Machine for Checkpointer {
     type Input = Input;
     type Output = Output;
 

@@ -20,20 +20,7 @@ use flashorder_types::messages::{
 use flashorder_types::storage::{Caveat, Disk, DiskError, Fences, Key, Table};
 use flashorder_types::{Backoff, ReplicaId, Signer, Timestamp, Tuning, View};
 
-use crate::{Output, fences};
-
-/// Whether a replica's store is known to hold all that its key has signed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// It is thought to, or its fences make up for what it does not.
-    Member,
-    /// It is empty, and the key is thought to be new.
-    New,
-    /// It does not, and the operator has asked to rejoin. No stage but the keeper may run.
-    Rejoining,
-    /// It does not, and the replica must not run.
-    Outdated,
-}
+use crate::{Output, Standing, fences};
 
 impl Standing {
     /// The standing of the replica that owns `disk`.

@@ -22,7 +22,7 @@ use crate::quota::Quota;
 use crate::{Certified, Frontier, PartsCheck};
 
 /// Whether there is room for a part.
-pub(super) enum Place {
+pub(super) enum Room {
     /// It is held, delivered, beyond the window, or not the one for its position.
     Unwanted,
     /// A certified header names it.
@@ -77,7 +77,7 @@ impl Row {
 }
 
 #[derive(Debug)]
-pub(super) struct Shelf {
+pub(super) struct AuthorParts {
     author: ReplicaId,
     is_ours: bool,
     rows: [Row; 2],
@@ -92,7 +92,7 @@ pub(super) struct Shelf {
     fetcher: Fetcher,
 }
 
-impl Shelf {
+impl AuthorParts {
     pub(super) fn new(
         author: ReplicaId,
         me: ReplicaId,
@@ -130,17 +130,17 @@ impl Shelf {
         self.check.as_ref().map(|check| check.signed.header.span(kind))
     }
 
-    pub(super) fn place_for(&self, part: &Verified<Part>) -> Place {
+    pub(super) fn place_for(&self, part: &Verified<Part>) -> Room {
         let (row, index, digest) = (&self.rows[part.kind() as usize], part.index, part.digest());
         if !row.may_want(index, digest) {
-            return Place::Unwanted;
+            return Room::Unwanted;
         }
         let proposed = self.proposed(part.kind()).and_then(|span| span.digest_at(index));
         match row.named.get(&index) {
-            Some(named) if *named == digest => Place::Certified,
-            None if proposed == Some(digest) => Place::Proposed,
-            None if !row.parts.contains_key(&index) => Place::Free,
-            _ => Place::Unwanted,
+            Some(named) if *named == digest => Room::Certified,
+            None if proposed == Some(digest) => Room::Proposed,
+            None if !row.parts.contains_key(&index) => Room::Free,
+            _ => Room::Unwanted,
         }
     }
 

@@ -12,7 +12,7 @@ use flashorder_types::machine::Effects;
 use flashorder_types::messages::{Message, Pull, Verified, Wanted};
 use flashorder_types::{Backoff, ReplicaId, Timestamp, Tuning};
 
-use crate::{Keeper, Output, Seat};
+use crate::{Checkpointer, Output, Seat};
 
 #[derive(Debug)]
 pub(crate) struct Lookout {
@@ -52,7 +52,7 @@ impl Lookout {
     }
 }
 
-impl Keeper {
+impl Checkpointer {
     pub(crate) fn on_handover(
         &mut self,
         handover: &Arc<Handover>,

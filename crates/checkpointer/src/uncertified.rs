@@ -6,7 +6,7 @@ use flashorder_types::state::{Frozen, Position};
 use flashorder_types::storage::Write;
 
 use crate::retention::Mark;
-use crate::{Keeper, Output, Synced, base};
+use crate::{Checkpointer, Output, Synced, base};
 
 /// The most snapshots kept while they wait to be certified. The oldest go.
 const MAX_UNCERTIFIED: usize = 4;
@@ -19,7 +19,7 @@ pub(crate) struct Uncertified {
     pub(crate) frozen: Option<Frozen>,
 }
 
-impl Keeper {
+impl Checkpointer {
     pub(crate) fn await_certificate(&mut self, own: Uncertified, effects: &mut Effects<Output>) {
         self.uncertified.insert(own.position.height, own);
         if self.uncertified.len() > MAX_UNCERTIFIED {

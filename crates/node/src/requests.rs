@@ -21,7 +21,7 @@ type Answer = Result<Whereabouts, Refusal>;
 type Waiters<T> = DashMap<u64, oneshot::Sender<T>>;
 
 #[derive(Default)]
-pub(crate) struct Desk {
+pub(crate) struct Requests {
     next: AtomicU64,
     hasher: RandomState,
     /// One for each request in progress.
@@ -55,7 +55,7 @@ impl<T> Drop for Question<'_, T> {
     }
 }
 
-impl Desk {
+impl Requests {
     /// The client that asks for the status.
     pub(crate) const CLIENT: ClientId = ClientId(u64::MAX);
     /// Set in the ids of the clients that stand for HTTP. QUIC connections are counted from 0.
@@ -65,7 +65,7 @@ impl Desk {
         client.0 & Self::MARK != 0
     }
 
-    /// Where `sender`'s submissions come from. Tickets are the desk's own, so two senders whose
+    /// Where `sender`'s submissions come from. Tickets are given out here, so two senders whose
     /// hashes collide still get the right answers.
     pub(crate) fn origin(&self, sender: Sender) -> Origin {
         let client = ClientId(Self::MARK | self.hasher.hash_one(sender));
@@ -155,13 +155,17 @@ mod tests {
 
     #[test]
     fn a_request_that_ends_as_it_is_accepted_leaves_nothing_pending() {
-        let (desk, id) = (Desk::default(), TxId([1; 32]));
-        let question = desk.ask_about(Some(id));
+        let (requests, id) = (Requests::default(), TxId([1; 32]));
+        let question = requests.ask_about(Some(id));
         let ticket = question.ticket;
         // The first half of `accepted`.
-        desk.pending.insert(id);
+        requests.pending.insert(id);
         drop(question);
-        desk.decided(&[Receipt { ticket, verdict: Verdict::Expired }]);
-        assert!(desk.pending.is_empty() && desk.submitted.is_empty() && desk.questions.is_empty());
+        requests.decided(&[Receipt { ticket, verdict: Verdict::Expired }]);
+        assert!(
+            requests.pending.is_empty()
+                && requests.submitted.is_empty()
+                && requests.questions.is_empty()
+        );
     }
 }

@@ -1,4 +1,4 @@
-//! On whose behalf the keeper runs.
+//! On whose behalf the checkpointer runs.
 
 use std::sync::Arc;
 
