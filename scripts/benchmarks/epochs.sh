@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
 # Measures the pause at a handover, and what ten learners cost a committee. Needs Linux, curl and jq.
-# Usage: scripts/benchmarks/epochs.sh BINARY [handovers] [learners]. ROUNDS and RATE change the defaults.
+# Usage: scripts/benchmarks/epochs.sh BINARY [handovers] [learners] [hostile]. ROUNDS and RATE change the defaults.
 set -euo pipefail
 flashorder=$(realpath "$1")
 rate=${RATE:-5000}
 work=$(mktemp -d)
+in_memory=$(mktemp -d -p /dev/shm)
 started=()
-trap 'end_all; rm -rf "$work"' EXIT
+trap 'end_all; rm -rf "$work" "$in_memory"' EXIT
 
 start() { "$@" >/dev/null 2>>log & started+=($!); }
 
@@ -59,22 +60,28 @@ served() {
             END { print "[" cpu / 5 "," bytes / 5 "]" }'
 }
 
-# Ten learners that are following, greedy or stopped, or none. The greedy ones start late, and ask for all
-# the history as fast as they can. They would have machines of their own, so they get only idle time.
+# Ten learners that are following or stopped, or none. They would have machines of their own, so they get
+# only idle time, and stay off the replicas' disk.
 learners() {
     committee
     local index first=${#started[@]} before
-    load 6s >/dev/null
     for index in $([ "$1" = none ] || seq 10); do
-        start nice -n 19 "$flashorder" learner --committee committee.toml --dir "learner-$index" --listen 0 --keep-history
+        start nice -n 19 "$flashorder" learner --committee committee.toml --dir "$(mktemp -d -p "$in_memory")" --listen 0 --keep-history
     done
-    [ "$1" = greedy ] || sleep 8
+    sleep 8
     [ "$1" != stopped ] || kill -STOP "${started[@]:first}"
     before=$(served)
     load 6s | jq --arg case "$1" --argjson before "$before" --argjson after "$(sleep 6 && served)" '{
         $case, p50_ms: .latency_ms.p50, p99_ms: .latency_ms.p99, not_committed: (.submitted - .committed),
         percent_of_a_core: (($after[0] - $before[0]) / 6 * 100), mb_per_second: (($after[1] - $before[1]) / 6e6)}'
     end_all
+}
+
+# Ten learners that only ask, or none. The CPU time is all of one replica's, sending included.
+hostile() {
+    "$flashorder" testbed --rate "$rate" --duration 6s --set attack.hostile.kind="$1" --json 2>/dev/null | jq --arg case "$1" '{
+        $case, p50_ms: .latency_ms.p50, p99_ms: .latency_ms.p99, not_committed: (.submitted - .committed),
+        percent_of_a_core: (.costs.cpu_us * .throughput_tps / 1e4), mb_per_second: (.attacks.hostile_pulled / 5 / 6e6)}'
 }
 
 # Runs the function $1 on each further argument, in rounds, and prints the medians.
@@ -87,11 +94,12 @@ measure() {
         | with_entries(.key as $key | .value = ($runs | map(.[$key]) | sort | .[length / 2 | floor]))' "$work/$1.json"
 }
 
-[ $# -gt 1 ] || set -- "$1" handovers learners
+[ $# -gt 1 ] || set -- "$1" handovers learners hostile
 for name in "${@:2}"; do
     case $name in
     handovers) measure handover 0 1 5 ;;
-    learners) measure learners none following greedy stopped ;;
+    learners) measure learners none following stopped ;;
+    hostile) measure hostile none pull ;;
     *) echo "there is no measurement named $name" >&2 && exit 2 ;;
     esac
 done

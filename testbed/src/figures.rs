@@ -82,6 +82,9 @@ pub struct Attacks {
     /// The connections that a crowd held at the end, to all replicas together.
     #[serde(default)]
     pub hostile_connections: u64,
+    /// The bytes that hostile learners were sent, by all replicas together.
+    #[serde(default)]
+    pub hostile_pulled: u64,
 }
 
 /// How busy one host was under the load. Only Linux says.

@@ -173,6 +173,8 @@ pub(crate) enum Hostility {
     Shuffle,
     /// It opens every connection that it can.
     Crowd,
+    /// It poses as ten learners, which ask for the first blocks again and again.
+    Pull,
 }
 
 /// What one host does under the load.

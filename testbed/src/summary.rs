@@ -68,7 +68,9 @@ pub(crate) fn report(
         attacks: played
             .iter()
             .map(|it| it.attacks.clone())
-            .max_by_key(|it| it.cycles + it.races + it.hostile_sent + it.hostile_connections)
+            .max_by_key(|it| {
+                it.cycles + it.races + it.hostile_sent + it.hostile_connections + it.hostile_pulled
+            })
             .unwrap_or_default(),
         hosts: hosts.iter().zip(&played).map(named).collect(),
         byzantine: liars(options),

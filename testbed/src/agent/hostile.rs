@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use flashorder_client::Dialer;
 use flashorder_network::FrameReader;
-use flashorder_types::client::{MAX_ITEMS, Request, Submission};
-use flashorder_types::{Committee, ReplicaId, Transaction, codec};
+use flashorder_types::client::{MAX_ITEMS, Reply, Request, Submission};
+use flashorder_types::codec::{self, Blob};
+use flashorder_types::messages::{Message, Pull, Reading, Wanted};
+use flashorder_types::{Committee, Cut, Height, ReplicaId, Transaction};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
@@ -31,6 +33,8 @@ const SHUFFLED: usize = 16_384;
 const DIALS: usize = 8;
 /// The longest wait for a crowd to take every place.
 const CROWDING_TIME: Duration = Duration::from_secs(60);
+/// The learners that ask each replica.
+const LEARNERS: usize = 10;
 const REDIAL: Duration = Duration::from_millis(200);
 
 type Lot = Vec<Submission>;
@@ -53,6 +57,8 @@ struct Target {
     taken: Notify,
     /// Those that a crowd holds, to all replicas together.
     connections: AtomicU64,
+    /// The bytes that the learners have been sent.
+    pulled: AtomicU64,
 }
 
 impl Attacker {
@@ -66,13 +72,17 @@ impl Attacker {
             ))
         })?;
         let (committee, taken, connections) = (committee.clone(), Notify::new(), 0.into());
-        let target = Arc::new(Target { committee, dialer, taken, connections });
+        let target = Arc::new(Target { committee, dialer, taken, connections, pulled: 0.into() });
         let (mut tasks, mut queues) = (JoinSet::new(), Vec::new());
         let (unrefused, mut all_refused) = mpsc::channel::<()>(1);
         for replica in target.committee.replicas() {
             if plan.kind == Hostility::Crowd {
                 for _ in 0..DIALS {
                     tasks.spawn(crowd(target.clone(), replica, unrefused.clone()));
+                }
+            } else if plan.kind == Hostility::Pull {
+                for _ in 0..LEARNERS {
+                    tasks.spawn(pull(target.clone(), replica));
                 }
             } else {
                 let (queue, lots) = mpsc::channel(1);
@@ -90,6 +100,7 @@ impl Attacker {
     pub(super) async fn run(&mut self, seed: u64, start: Instant, end: Instant) -> Attacks {
         let (mut attacks, mut random) = (Attacks::default(), StdRng::seed_from_u64(seed));
         sleep_until(start).await;
+        self.target.pulled.store(0, Relaxed);
         let send = async {
             loop {
                 attacks.hostile_sent += match self.kind {
@@ -101,6 +112,7 @@ impl Attacker {
         };
         let _: Result<(), _> = timeout_at(end, send).await;
         attacks.hostile_connections = self.target.connections.load(Relaxed);
+        attacks.hostile_pulled = self.target.pulled.load(Relaxed);
         attacks
     }
 
@@ -165,6 +177,31 @@ async fn feed(target: Arc<Target>, replica: ReplicaId, mut lots: mpsc::Receiver<
             }
         }
         drop(lots.try_recv());
+        sleep(REDIAL).await;
+    }
+}
+
+/// Asks for the start of the log as fast as `replica` answers, and does nothing with the answers.
+async fn pull(target: Arc<Target>, replica: ReplicaId) {
+    let (cut, first) = (Cut::empty(target.committee.size()), Height(0));
+    let start = Reading { epoch: 0, height: first, cut, records: 0, certified: first };
+    let question =
+        codec::encode(&Message::Pull(Arc::new(Pull { known: 0, wanted: Wanted::Blocks(start) })));
+    let request = codec::encode(&Request::Pull(Blob(question)));
+    let pester = async || -> Option<()> {
+        let (mut writer, mut reader) = target.dialer.dial(&target.committee, replica).await.ok()?;
+        writer.send(request.clone()).await.ok()?;
+        loop {
+            let reply = codec::decode(&reader.next().await.ok()??).ok()?;
+            let Reply::Pulled { bytes, is_last } = reply else { continue };
+            target.pulled.fetch_add(bytes.0.len() as u64, Relaxed);
+            if is_last {
+                writer.send(request.clone()).await.ok()?;
+            }
+        }
+    };
+    loop {
+        pester().await;
         sleep(REDIAL).await;
     }
 }

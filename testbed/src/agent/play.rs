@@ -119,12 +119,13 @@ async fn attack(
         let Some(attacker) = hostile else { return Ok(Attacks::default()) };
         Ok(attacker.run(*seed, start, start + part.duration).await)
     };
-    let (Attacks { hostile_sent, hostile_connections, .. }, cycles, races) = tokio::try_join!(
+    let (hostile, cycles, races) = tokio::try_join!(
         hostile,
         condorcet::attack(committee, part, links, start),
         race::run(committee, part, links, start),
     )?;
-    Ok(Attacks { cycles, hostile_sent, hostile_connections, ..races })
+    let Attacks { hostile_sent, hostile_connections, hostile_pulled, .. } = hostile;
+    Ok(Attacks { cycles, hostile_sent, hostile_connections, hostile_pulled, ..races })
 }
 
 /// Measures each client's delayed links afresh, now that they are idle.

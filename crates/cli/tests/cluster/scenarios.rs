@@ -137,11 +137,12 @@ fn a_light_client_loses_nothing_beside_a_hostile_one() {
     let runs = runs(
         "workload = { rate = 50, duration = '1s', drain = '30s' }
         tuning = { max_clients = 24, max_in_flight = 2048 }
-        sweep = [{ key = 'attack.hostile.kind', values = ['flood', 'shuffle', 'crowd'] }]",
+        sweep = [{ key = 'attack.hostile.kind', values = ['flood', 'shuffle', 'crowd', 'pull'] }]",
     );
     assert!(runs.iter().all(|run| run["committed"] == 50), "{runs:?}");
     assert!(runs[..2].iter().all(|run| run["entries"].as_u64().unwrap() > 500), "{runs:?}");
     // The crowd had every place, and the light client displaced one at each replica.
     let held = runs[2]["attacks"]["hostile_connections"].as_u64().unwrap();
     assert!((5 * 20..=5 * 23).contains(&held), "{held}");
+    assert!(runs[3]["attacks"]["hostile_pulled"].as_u64().unwrap() > 0, "{runs:?}");
 }

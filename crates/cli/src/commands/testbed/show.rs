@@ -96,10 +96,12 @@ pub(super) fn of_run(report: &Report, out: Option<&Path>) -> String {
         let role = if crash.leader { ", the leader," } else { "" };
         table += &row("killed", format!("replica {}{role} at {:.1} s", crash.replica, crash.at_s));
     }
-    match (report.attacks.hostile_sent, report.attacks.hostile_connections) {
-        (0, 0) => {}
-        (0, held) => table += &row("hostile", format!("held {} connections", HumanCount(held))),
-        (sent, _) => table += &row("hostile", format!("sent {} transactions", HumanCount(sent))),
+    let attacks = &report.attacks;
+    match (attacks.hostile_sent, attacks.hostile_connections, attacks.hostile_pulled) {
+        (0, 0, 0) => {}
+        (0, 0, bytes) => table += &row("hostile", format!("pulled {} bytes", HumanCount(bytes))),
+        (0, held, _) => table += &row("hostile", format!("held {} connections", HumanCount(held))),
+        (sent, ..) => table += &row("hostile", format!("sent {} transactions", HumanCount(sent))),
     }
     for Liar { replica, behaviour } in &report.byzantine {
         table += &row("byzantine", format!("replica {replica}: {behaviour}"));
