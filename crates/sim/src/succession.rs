@@ -113,12 +113,13 @@ impl World {
         let (now, it) = (self.clock(host), &mut self.hosts[host]);
         let failed =
             |why: &dyn std::fmt::Display| Check::Health.failed(format!("replica {host}: {why}"));
-        if Lineage::load(&it.storage.disk, &it.identity.committee)
-            .map_err(|why| failed(&why))?
-            .is_none()
-        {
+        let suffices = |lineage: &Lineage| {
+            lineage.leads_to(&it.identity.committee) && it.identity.may_start_from(lineage)
+        };
+        let stored = Lineage::load(&it.storage.disk, &it.identity.committee);
+        if !stored.map_err(|why| failed(&why))?.as_ref().is_some_and(suffices) {
             // A node asks the running ones for this.
-            if !self.checks.lineage.leads_to(&it.identity.committee) {
+            if !suffices(&self.checks.lineage) {
                 return Ok(false);
             }
             it.storage.commit_now(self.checks.lineage.writes());

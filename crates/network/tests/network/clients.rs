@@ -79,7 +79,7 @@ async fn the_reason_for_closing_reaches_the_other_side_as_plain_text() {
     let (mut client, replica) = session(&listener, &peer).await;
     replica.0.close("too\x1bslow");
     let error = soon(client.1.next()).await.unwrap_err();
-    assert_eq!(error.to_string(), "the other side closed the connection: too slow");
+    assert_eq!(error.to_string(), r"the other side closed the connection: too\u{1b}slow");
 
     let (mut client, _replica) = session(&listener, &peer).await;
     let mut accept = pin!(listener.accept());
