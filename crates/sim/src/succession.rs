@@ -179,6 +179,8 @@ impl World {
                 "replicas {late:?} are not voting in epoch {last}, and {epoch} has begun"
             );
             (0..self.hosts.len()).for_each(|host| self.redirect_if_stranded(host));
+            // Approvals count only from the third version on. A host in its roll call has ignored these.
+            (0..self.hosts.len()).try_for_each(|host| self.tell_versions(host))?;
             self.run_until(self.now + SECOND / 2)?;
         }
         self.plan.handover_crashes = 0;
